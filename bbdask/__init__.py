@@ -1,0 +1,51 @@
+"""The Bayesian bootstrap for data too large for memory."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `bbdask --help` does not wait for Dask and Numba.
+_HOMES = {
+    "BBDaskError": "errors",
+    "BBDaskWarning": "errors",
+    "Table": "data.table",
+    "table": "data.sources",
+    "shuffle": "data.shuffle",
+    "Mean": "functionals.moments",
+    "Variance": "functionals.moments",
+    "Covariance": "functionals.moments",
+    "Correlation": "functionals.moments",
+    "Ratio": "functionals.moments",
+    "Linear": "functionals.linear",
+    "IV": "functionals.instrumental",
+    "Logistic": "functionals.glm",
+    "Poisson": "functionals.glm",
+    "MEstimator": "functionals.m_estimator",
+    "Mixed": "functionals.mixed",
+    "Quantile": "functionals.quantile",
+    "QuantileRegression": "functionals.quantile_regression",
+    "Moments": "functionals.custom",
+    "Statistic": "functionals.custom",
+    "DirichletProcess": "methods.prior",
+    "lossless": "methods.lossless",
+    "blbb": "methods.blbb",
+    "sdbb": "methods.sdbb",
+    "asymptotic": "methods.asymptotic",
+    "bootstrap": "methods.bootstrap",
+    "plan": "methods.plan",
+    "Posterior": "posterior.result",
+    "load": "posterior.files",
+    "slurm": "runtime.slurm",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bbdask' has no attribute {name!r}")
+    return getattr(import_module(f"bbdask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

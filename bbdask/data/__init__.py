@@ -1,0 +1,1 @@
+"""Sources to tables, formulas to design matrices, and the shuffled store."""

@@ -1,0 +1,50 @@
+"""The one form in which rows are held in memory, whatever their source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+Kind: TypeAlias = Literal["number", "boolean", "text", "time", "other"]
+
+# By kind: a NumPy number array, or a pandas masked integer array where values may be missing;
+# a NumPy or masked boolean array; a `pd.Categorical`, whose categories may differ from chunk
+# to chunk and include unused ones; a NumPy datetime64 or timedelta64 array; an object array.
+Column: TypeAlias = Any
+Columns: TypeAlias = dict[str, Column]
+
+
+@dataclass(frozen=True)
+class Field:
+    """What is known of a column before it is read. `levels` is a declared order, if any."""
+
+    kind: Kind
+    levels: tuple[Any, ...] | None = None
+
+
+Schema: TypeAlias = dict[str, Field]
+
+
+def row_count(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
+def take(columns: Columns, rows: slice | np.ndarray) -> Columns:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def concatenate(parts: Sequence[Columns]) -> Columns:
+    if len(parts) == 1:
+        return parts[0]
+    return {name: _joined([part[name] for part in parts]) for name in parts[0]}
+
+
+def _joined(parts: list[Column]) -> Column:
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    if isinstance(parts[0], pd.Categorical):
+        return pd.api.types.union_categoricals(parts, ignore_order=True)
+    return pd.concat([pd.Series(part, copy=False) for part in parts], ignore_index=True).array

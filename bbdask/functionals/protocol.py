@@ -1,0 +1,156 @@
+"""What joins a functional to the methods.
+
+A `Functional` says which inputs it wants and fits them under each row's mean weight. The `Fit`
+then moves to the random weights. Both are programs (see `bbdask.rounds`) over `Block`s.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bbdask.errors import InputError
+from bbdask.rounds import Program, ready
+from bbdask.weights.tiles import Weights
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Input: these columns as floats, in the part "terms". None named means every numeric one."""
+
+    columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Input: a formula's design, in the parts "terms" and then "outcome" (one column).
+
+    With `instruments`, the formula holds `[d ~ z]`, and the parts are "terms" (the exogenous
+    ones), "instruments", "endogenous", "outcome". With `random`, the right side of a formula,
+    they are "random", "terms", "outcome".
+    """
+
+    text: str
+    instruments: bool = False
+    random: str | None = None
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Input: a pandas DataFrame of these columns, or of all."""
+
+    columns: tuple[str, ...] | None = None
+
+
+Inputs: TypeAlias = Numbers | Formula | Frame
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of a block's variables, part by part, in the order they are stacked."""
+
+    parts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for names in self.parts.values() for name in names)
+
+    def span(self, part: str) -> slice:
+        """Where a part lies along the first axis of `Block.data`."""
+        before = list(self.parts)[: list(self.parts).index(part)]
+        start = sum(len(self.parts[name]) for name in before)
+        return slice(start, start + len(self.parts[part]))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows, with nothing missing or infinite, and their weights.
+
+    `data` is float64, C-ordered, variables × rows; for `Frame` inputs, a DataFrame. `groups`
+    holds a uint64 id per row if the functional asks for groups, and no group spans two blocks.
+    """
+
+    data: Any
+    weights: Weights
+    groups: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights.mean)
+
+    def take(self, rows: np.ndarray) -> "Block":
+        """The rows at these rising positions, each with the weights it had."""
+        if isinstance(self.data, np.ndarray):
+            data = self.data.take(rows, axis=1)
+        else:
+            data = self.data.take(rows).reset_index(drop=True)
+        groups = None if self.groups is None else self.groups[rows]
+        return Block(data, self.weights.take(rows), groups)
+
+
+# A block's ∂estimate/∂weight at the mean weights, terms × rows.
+Influence: TypeAlias = Callable[[Block], np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(ABC):
+    """A functional's value under the mean weights. It is small, and pickles.
+
+    `doubts` are sentences for the user, such as that the instruments are weak.
+    """
+
+    terms: tuple[str, ...]
+    estimate: np.ndarray
+    doubts: tuple[str, ...] = ()
+
+    @abstractmethod
+    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+        """T(random weights) − `estimate` for rising draw numbers: draws × terms, NaN if failed.
+
+        The blocks are those that were fitted, plus a prior's atoms, whose mean weight is 0.
+        """
+
+    def influence(self) -> Program[Influence | None]:
+        """The linearisation behind the sandwich covariance, where there is one."""
+        return ready(None)
+
+    def model_covariance(self) -> Program[np.ndarray]:
+        """The covariance that the textbook model implies, terms × terms."""
+        raise InputError("this functional has no model-based covariance; use cov='sandwich'")
+
+
+class Functional(ABC):
+    """Something to estimate: a function of a weighted data set."""
+
+    inputs: Inputs
+    #: A column whose equal values are one unit, and must be seen together.
+    groups: str | None = None
+    #: False if `fit` gathers every row in one place.
+    out_of_core: bool = True
+    #: False if the posterior is lumpy, so that it is not expected to match the sandwich.
+    smooth: bool = True
+
+    @abstractmethod
+    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+        """Fit under `block.weights.mean`, or raise a `FitError` that names the cause.
+
+        `start` is a guess at the estimate. The first sweep must not depend on it, as the
+        subset methods make that sweep before they have a guess.
+        """
+
+    def cells(self, layout: Layout, data: Any) -> Mapping[str, np.ndarray]:
+        """Named row masks, beyond levels and 0/1 terms, of which each subset needs some rows."""
+        return {}
+
+    def arguments(self) -> Mapping[str, Any]:
+        """What the user passed. It names the model in results and identifies it in checkpoints."""
+        return {name: value for name, value in vars(self).items() if name != "inputs"}
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={getattr(value, '__name__', None) or repr(value)}"
+            for name, value in self.arguments().items()
+            if value is not None
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"

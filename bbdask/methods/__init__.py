@@ -1,0 +1,1 @@
+"""The bootstrap methods: which tasks run, and how their results combine."""

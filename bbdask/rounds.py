@@ -1,0 +1,95 @@
+"""Computations in rounds, written once and run anywhere.
+
+A *program* is a generator. It yields a request, receives the answer, and in the end returns
+its result. It never learns whether the blocks are one subset in memory or a cluster's chunks.
+Programs are deterministic, so a checkpoint resumes one by replaying the answers it got.
+"""
+
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Ask for the sum, by `add`, of `visit(block)` over all blocks.
+
+    `visit` must pickle: a module's function, a bound method, or a `partial` of either.
+    It is never given an empty block, and must not write to the one it gets.
+    """
+
+    visit: Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Fanout:
+    """Ask for `[work(item) for item in items]`, which may run in parallel."""
+
+    work: Callable[[Any], Any]
+    items: Sequence[Any]
+
+
+Request: TypeAlias = Sweep | Fanout
+Program: TypeAlias = Generator[Request, Any, T]
+
+
+def add(left: Any, right: Any) -> Any:
+    """Combine two partial results, leaving both as they are.
+
+    None is nothing, plain tuples add by position and dicts by key. All else uses `+`, so
+    arrays sum, lists gather, and a small dataclass can define its own merge.
+    """
+    if left is None or right is None:
+        return right if left is None else left
+    if type(left) is tuple:
+        return tuple(add(a, b) for a, b in zip(left, right, strict=True))
+    if type(left) is dict:
+        return {key: add(left.get(key), right.get(key)) for key in left | right}
+    return left + right
+
+
+def add_all(parts: Iterable[Any]) -> Any:
+    return reduce(add, parts, None)
+
+
+@dataclass(frozen=True)
+class Largest:
+    """A partial result that keeps the elementwise maximum."""
+
+    value: Any
+
+    def __add__(self, other: "Largest") -> "Largest":
+        return Largest(np.maximum(self.value, other.value))
+
+
+def run(program: Program[T], answer: Callable[[Request], Any]) -> T:
+    """Drive a program to its end, with `answer` serving its requests."""
+    reply = None
+    while True:
+        try:
+            request = program.send(reply)
+        except StopIteration as end:
+            return end.value
+        reply = answer(request)
+
+
+def answer_here(request: Request, blocks: Sequence[Any]) -> Any:
+    if isinstance(request, Fanout):
+        return [request.work(item) for item in request.items]
+    return add_all(request.visit(block) for block in blocks)
+
+
+def run_here(program: Program[T], blocks: Sequence[Any]) -> T:
+    """Run a program over blocks in this thread."""
+    return run(program, lambda request: answer_here(request, blocks))
+
+
+def ready(value: T) -> Program[T]:
+    """The program that needs no round."""
+    yield from ()
+    return value

@@ -1,0 +1,1 @@
+"""Running tasks on Dask: deadlines, progress, checkpoints, clusters. No statistics."""

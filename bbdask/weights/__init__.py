@@ -1,0 +1,1 @@
+"""Random weights as pure functions of (seed, unit, draw)."""
