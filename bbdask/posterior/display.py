@@ -1,0 +1,90 @@
+"""A posterior as text and as HTML."""
+
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from bbdask.posterior.diagnostics import Diagnostics, as_text, digest
+from bbdask.posterior.intervals import too_few_draws
+from bbdask.posterior.labels import as_frame
+from bbdask.posterior.record import Run, Sample
+from bbdask.posterior.summaries import summarize
+
+MOST_ROWS = 40
+
+
+def text(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
+    table, remarks = _table(sample)
+    with pd.option_context("display.max_colwidth", None):
+        body = table.to_string()
+    parts = [
+        _title(run),
+        as_text(_facts(sample, run)),
+        body,
+        as_text(remarks + digest(diagnostics)),
+    ]
+    return "\n".join(part for part in parts if part)
+
+
+def html(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
+    table, remarks = _table(sample)
+    with pd.option_context("display.max_colwidth", None):
+        body = table.to_html(escape=True, border=0)
+    # The classes keep MathJax from reading a pair of dollar signs as a formula.
+    return (
+        '<div class="bbdask-posterior tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{escape(_title(run))}</strong></p>{_paragraph(_facts(sample, run))}"
+        f"{body}{_paragraph(remarks + digest(diagnostics))}</div>"
+    )
+
+
+def _paragraph(lines: list[tuple[str, str]]) -> str:
+    shown = (f"<strong>{escape(heading)}:</strong> {escape(line)}" for heading, line in lines)
+    return f"<p>{'<br>'.join(shown)}</p>"
+
+
+def _title(run: Run) -> str:
+    return f"Posterior of {run.model}" + "".join(f", through {name}" for name in run.applied)
+
+
+def _facts(sample: Sample, run: Run) -> list[tuple[str, str]]:
+    rows = f"{run.n:,} used, {run.n_dropped:,} dropped"
+    if run.sample_coverage < 1:
+        rows += f", sample coverage {min(100 * run.sample_coverage, 99.9):.3g}%"
+    draws = f"{len(sample.roots):,} draws"
+    if sample.subset_sizes is not None:
+        subsets = len(sample.subset_sizes)
+        draws = f"{subsets:,} subset{'s' * (subsets > 1)} of {len(sample.roots) // subsets:,} draws"
+    facts = [
+        ("Rows", rows),
+        ("Method", f"{run.method}, {draws}, seed {run.seed}, {run.elapsed:,.2f} s"),
+    ]
+    return [*facts, ("Why", run.reason)] if run.reason else facts
+
+
+def _table(sample: Sample) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
+    summary = as_frame(sample, summarize(sample))
+    shown = summary.head(MOST_ROWS)
+    names = {"mean": "mean", "sd": "sd", "lower": "2.5%", "upper": "97.5%"}
+    remarks = []
+    if (summary["center_se"] > 0).any():
+        names["center_se"] = "center_se"
+        remarks.append(("Centre", "it is not exact; the intervals include its error, center_se"))
+    if len(summary) > len(shown):
+        remarks.append(("Not shown", f"{len(summary) - len(shown):,} more rows; see .summary()"))
+    if shortfall := too_few_draws(sample, 0.95):
+        remarks.append(("Few draws", shortfall))
+    cells = {title: list(map(_number, shown[name], shown["sd"])) for name, title in names.items()}
+    return pd.DataFrame(cells, index=shown.index), remarks
+
+
+def _number(value: float, sd: float) -> str:
+    """Down to the third digit of the sd, so that 10⁹ ± 0.01 keeps the digits that matter."""
+    if not (np.isfinite(value) and np.isfinite(sd) and sd > 0):
+        return f"{value:.12g}"
+    decimals = 2 - int(np.floor(np.log10(sd)))
+    if -9 <= decimals <= 9:
+        return f"{value:.{max(decimals, 0)}f}"
+    digits = decimals + int(np.floor(np.log10(max(abs(value), sd))))
+    return f"{value:.{min(digits, 16)}e}"

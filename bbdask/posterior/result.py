@@ -1,0 +1,232 @@
+"""The object that every method returns."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bbdask.errors import warn
+from bbdask.posterior import display, intervals
+from bbdask.posterior.diagnostics import Diagnostics
+from bbdask.posterior.labels import as_data_array, as_frame
+from bbdask.posterior.record import Run, Sample
+from bbdask.posterior.summaries import check_choice, summarize, summarize_steps, widened_roots
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class Posterior:
+    """The posterior of a functional, as a method or `bbdask.load` returns it.
+
+    Each draw is the centre (the unweighted fit) plus a root, T(weighted) − T(unweighted).
+
+    Examples
+    --------
+    >>> import bbdask as bb, pandas as pd
+    >>> frame = pd.DataFrame({"x": range(101)})
+    >>> post = bb.lossless(bb.Mean("x"), frame, draws=1000, seed=0)
+    >>> post.method, post.n, post.seed
+    ('lossless', 101, 0)
+    >>> dict(post.draws.sizes)
+    {'draw': 1000, 'term': 1}
+    """
+
+    def __init__(self, sample: Sample, run: Run, diagnostics: Diagnostics) -> None:
+        self._sample, self._run, self._diagnostics = sample, run, diagnostics
+
+    @property
+    def draws(self) -> "xr.DataArray":
+        """The draws, with dims draw, term and the `by` column. A failed draw is NaN.
+
+        They have the spread of the full-data posterior, and leave out the centre's error.
+        """
+        return as_data_array(self._sample, self._sample.estimate + self._sample.roots)
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return self._run.n
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows dropped for missing values."""
+        return self._run.n_dropped
+
+    @property
+    def sample_coverage(self) -> float:
+        """The share of distinct rows that took part."""
+        return self._run.sample_coverage
+
+    @property
+    def method(self) -> str:
+        """The method that ran: "lossless", "blbb", "sdbb" or "asymptotic"."""
+        return self._run.method
+
+    @property
+    def seed(self) -> int:
+        """The seed, filled in if none was given."""
+        return self._run.seed
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The checks that were made, by name."""
+        return self._diagnostics
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds that the run took."""
+        return self._run.elapsed
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords with which the method replays the run."""
+        return deepcopy(dict(self._run.options))
+
+    @property
+    def reason(self) -> str:
+        """Why `bootstrap` chose the method, or why the run ended."""
+        return self._run.reason
+
+    @property
+    def subset_size(self) -> int | None:
+        """The subset size that was used, or None if there were no subsets."""
+        return self._run.options.get("subset_size")
+
+    @property
+    def replay(self) -> str:
+        """The call that gives this result again, as text; `model` and `data` are yours."""
+        options = {**self._run.options, "seed": self.seed}
+        keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        applied = "".join(f".apply({name})" for name in self._run.applied)
+        return f"bb.{self.method}(model, data, {keywords}){applied}"
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The 95% summaries as the run went on: a row per step, group and term."""
+        return self._history.copy()
+
+    @cached_property
+    def _history(self) -> pd.DataFrame:
+        sample, steps = self._sample, self._run.steps
+        summaries = list(summarize_steps(sample, steps))
+        step, group, term = np.indices((len(steps), *sample.estimate.shape)).reshape(3, -1)
+        columns = {
+            "elapsed": np.array([each.elapsed for each in steps], dtype=float)[step],
+            "sample_coverage": np.array([each.coverage for each in steps], dtype=float)[step],
+            "draws": np.array([each.draws for each in steps], dtype=int)[step],
+        }
+        if sample.by is not None:
+            columns["group"] = pd.Index(sample.groups)[group]
+        columns["term"] = pd.Index(sample.terms)[term]
+        for name in ("mean", "sd", "lower", "upper", "center_se"):
+            columns[name] = np.ravel([summary[name] for summary in summaries])
+        return pd.DataFrame(columns)
+
+    def summary(self, level: float = 0.95, *, percentiles: str = "normal_unbiased") -> pd.DataFrame:
+        """Summarise each term. For BLBB, summaries are taken within subsets and averaged.
+
+        The interval includes the centre's error: the draws' quantiles are stretched about
+        the mean by √(1 + (center_se / sd)²).
+
+        Parameters
+        ----------
+        level : float
+            The probability inside the equal-tailed interval.
+        percentiles : {"normal_unbiased", "linear"}
+            NumPy's rule for quantiles. "linear" is the paper's, and is short with few draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term, or by group and term. The columns are `mean`, `sd`, `lower`,
+            `upper`, `center_se`, `estimate` (the unweighted fit), and the Monte Carlo
+            errors `mean_mcse`, `sd_mcse`, `lower_mcse` and `upper_mcse`.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd
+        >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=0)
+        >>> post.summary().loc["x", ["estimate", "sd"]].round().tolist()
+        [50.0, 3.0]
+        """
+        columns = summarize(self._sample, level, percentiles)
+        self._warn_of_few_draws(level)
+        return as_frame(self._sample, columns)
+
+    def interval(self, level: float = 0.95, kind: str = "equal") -> pd.DataFrame:
+        """Credible intervals, with the centre's error included.
+
+        Parameters
+        ----------
+        level : float
+            The probability inside.
+        kind : {"equal", "hdi", "simultaneous"}
+            Equal tails; the shortest interval; or a band mean ± c·sd that holds every term
+            of every group at once, c being a quantile of max |draw − mean| / sd.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `lower` and `upper`, indexed like `summary`.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd
+        >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=0)
+        >>> post.interval(0.99, kind="hdi").round(-1)
+              lower  upper
+        term
+        x      40.0   60.0
+        """
+        check_choice("kind", kind, intervals.KINDS)
+        lower, upper = intervals.KINDS[kind](self._sample, level)
+        self._warn_of_few_draws(level)
+        return as_frame(self._sample, {"lower": lower, "upper": upper})
+
+    def _warn_of_few_draws(self, level: float) -> None:
+        if shortfall := intervals.too_few_draws(self._sample, level):
+            warn(shortfall)
+
+    def to_xarray(self, *, center_error: bool = True) -> "xr.Dataset":
+        """The draws as a Dataset for ArviZ: `theta`, with dims chain, draw, term and `by`.
+
+        Parameters
+        ----------
+        center_error : bool
+            ArviZ knows nothing of `center_se`, so by default the draws are widened to
+            include it, and their sd is √(sd² + center_se²). False gives `draws` as they are.
+            With an exact centre the two are the same.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd
+        >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), draws=200, seed=0)
+        >>> dict(post.to_xarray()["theta"].sizes)
+        {'chain': 1, 'draw': 200, 'term': 1}
+        """
+        sample = self._sample
+        roots = widened_roots(sample) if center_error else sample.roots
+        draws = as_data_array(sample, sample.estimate + roots, ("chain", "draw", "term", "theta"))
+        return (
+            draws.expand_dims(chain=[0])
+            .copy()
+            .to_dataset(name="theta")
+            .assign_attrs(
+                inference_library="bbdask",
+                model=self._run.model,
+                method=self.method,
+                center_error="included" if center_error else "left out",
+            )
+        )
+
+    def __repr__(self) -> str:
+        return display.text(self._sample, self._run, self._diagnostics)
+
+    def _repr_html_(self) -> str:
+        return display.html(self._sample, self._run, self._diagnostics)
