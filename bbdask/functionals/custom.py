@@ -1,0 +1,225 @@
+"""Functionals made of the user's own functions."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bbdask.errors import FitError, InputError
+from bbdask.functionals import checks
+from bbdask.functionals.means import Averages, MeansFit
+from bbdask.functionals.protocol import Block, Fit, Frame, Functional, Layout
+from bbdask.functionals.scatter import require_weight
+from bbdask.rounds import Fanout, Program, Sweep
+
+# What a numerical routine raises on an unlucky draw. Anything else is a bug, and propagates.
+_UNLUCKY = (ArithmeticError, np.linalg.LinAlgError, ValueError, RuntimeError)
+_MOST_BATCHES = 64
+
+
+class Moments(Functional):
+    """A function of weighted means, g(Σ wᵢρ(xᵢ) / Σ wᵢ). It is exact and out of core.
+
+    Parameters
+    ----------
+    rho : callable
+        ``rho(frame)`` gives rows × k numbers, each row from that row of the frame alone.
+    g : callable
+        ``g(means)`` takes the k weighted means, and gives a number, an array or a dict.
+    names : sequence of str, optional
+        The names of the values of `g`.
+    columns : sequence of str, optional
+        The columns to read, and in which missing values count. By default, all.
+
+    Examples
+    --------
+    >>> import bbdask as bb, numpy as np
+    >>> geometric = bb.Moments(lambda frame: np.log(frame["x"]), np.exp, names=["x"])
+    >>> post = bb.lossless(geometric, {"x": [1.0, 4.0, 16.0] * 30}, seed=0)
+    >>> float(post.summary().loc["x", "estimate"].round(6))
+    4.0
+    """
+
+    def __init__(
+        self,
+        rho: Callable[[pd.DataFrame], Any],
+        g: Callable[[np.ndarray], Any],
+        names: Iterable[str] | None = None,
+        *,
+        columns: Iterable[str] | None = None,
+    ) -> None:
+        self.rho, self.g = checks.function(rho, "rho"), checks.function(g, "g")
+        self.names = checks.name_list(names, "names")
+        self.columns = checks.name_list(columns, "columns")
+        self.inputs = Frame(self.columns)
+
+    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+        averages = yield Sweep(self._averages)
+        require_weight(averages.weight)
+        terms, estimate = _first_value("g", self.names, self.g, averages.mean.copy())
+        return _MomentsFit(
+            terms=terms,
+            estimate=estimate,
+            weight=averages.weight,
+            width=len(averages.mean),
+            precision=np.float64,  # g may magnify rounding, as in E x² − (E x)²
+            functional=self,
+            averages=averages,
+        )
+
+    def _averages(self, block: Block) -> Averages:
+        values = self.evaluate(block.data)
+        if len(block) > 2:
+            half = len(block) // 2
+            alone = self.evaluate(block.data.iloc[:half])
+            if not np.allclose(alone, values[:, :half], 1e-6, 1e-9 * np.abs(values).max()):
+                raise InputError(
+                    "rho gives a row other values when its neighbours change, as with "
+                    "frame['x'].mean(); it sees one block at a time, so move that step to g"
+                )
+        return Averages.of(values, block.weights.mean)
+
+    def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
+        values = np.asarray(self.rho(frame.copy(deep=False)), dtype=np.float64)
+        if values.ndim not in (1, 2) or len(values) != len(frame):
+            raise InputError(
+                f"rho must give rows × k values, but gave shape {values.shape} for "
+                f"{len(frame)} rows; np.column_stack builds that shape"
+            )
+        values = np.ascontiguousarray(values.reshape(len(frame), -1).T)
+        if not np.isfinite(values).all():
+            column = int(np.isfinite(values).all(axis=1).argmin())
+            raise InputError(f"rho gave NaN or infinity in its column {column}")
+        return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MomentsFit(MeansFit):
+    functional: Moments
+    averages: Averages
+
+    def features(self, data: pd.DataFrame) -> np.ndarray:
+        return self.functional.evaluate(data) - self.averages.mean[:, None]
+
+    def shift(self, means: np.ndarray) -> np.ndarray:
+        moved = self.averages.mean + means
+        return np.array([_root(self.estimate, self.functional.g, row) for row in moved])
+
+    def slopes(self) -> np.ndarray:
+        size = 1e-6 * self.averages.sd + 1e-9 * np.abs(self.averages.mean)
+        steps = np.diag(np.where(size > 0, size, 1e-9))
+        return (self.shift(steps) - self.shift(-steps)).T / (2 * np.diag(steps))
+
+
+class Statistic(Functional):
+    """Any function of a weighted data set, called once per draw.
+
+    `lossless` needs the data to fit in memory for this; `blbb` and `sdbb` need one subset to.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(frame, weights)``, with weights that sum to 1, gives a number, an array or a dict.
+    names : sequence of str, optional
+        The names of the values of `f`.
+    columns : sequence of str, optional
+        The columns to read, and in which missing values count. By default, all.
+
+    Examples
+    --------
+    >>> import bbdask as bb
+    >>> share = bb.Statistic(lambda frame, w: w[frame["x"] > 2].sum(), names=["above 2"])
+    >>> post = bb.lossless(share, {"x": [1, 2, 3, 4] * 25}, draws=100, seed=0)
+    >>> float(post.summary().loc["above 2", "estimate"].round(6))
+    0.5
+    """
+
+    out_of_core = False
+
+    def __init__(
+        self,
+        f: Callable[[pd.DataFrame, np.ndarray], Any],
+        names: Iterable[str] | None = None,
+        *,
+        columns: Iterable[str] | None = None,
+    ) -> None:
+        self.f = checks.function(f, "f")
+        self.names = checks.name_list(names, "names")
+        self.columns = checks.name_list(columns, "columns")
+        self.inputs = Frame(self.columns)
+
+    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+        blocks = yield Sweep(_gather)
+        weights = np.concatenate([block.weights.mean for block in blocks])
+        require_weight(weights.sum())
+        frame = _one_frame(blocks)
+        terms, estimate = _first_value("f", self.names, self.f, frame, weights / weights.sum())
+        return _StatisticFit(terms=terms, estimate=estimate, f=self.f)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _StatisticFit(Fit):
+    f: Callable[[pd.DataFrame, np.ndarray], Any]
+
+    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+        blocks = yield Sweep(_gather)
+        step = 4 * -(-len(draws) // (4 * _MOST_BATCHES))
+        runs = [draws[start : start + step] for start in range(0, len(draws), step)]
+        return np.concatenate((yield Fanout(partial(self._refit, blocks), runs)))
+
+    def _refit(self, blocks: list[Block], draws: np.ndarray) -> np.ndarray:
+        frame, roots = _one_frame(blocks), []
+        # Other draws' prior atoms are left out, rather than shown to f with no weight.
+        always = np.concatenate([np.full(len(b), b.weights.mean.any()) for b in blocks])
+        for start in range(0, len(draws), 4):
+            for weights in np.hstack([b.weights.dense(draws[start : start + 4]) for b in blocks]):
+                shown = always | (weights > 0)
+                rows = (
+                    frame.copy(deep=False) if shown.all() else frame[shown].reset_index(drop=True)
+                )
+                roots.append(_root(self.estimate, self.f, rows, weights[shown] / weights.sum()))
+        return np.array(roots)
+
+
+def _gather(block: Block) -> list[Block]:
+    return [block]
+
+
+def _one_frame(blocks: list[Block]) -> pd.DataFrame:
+    return pd.concat([block.data for block in blocks], ignore_index=True)
+
+
+def _numbers(value: Any) -> np.ndarray:
+    return np.array(list(value.values()) if isinstance(value, Mapping) else value, float).ravel()
+
+
+def _first_value(
+    label: str, names: tuple[str, ...] | None, function: Callable[..., Any], *arguments: Any
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names and values of the unweighted fit."""
+    try:
+        value = function(*arguments)
+    except _UNLUCKY as error:
+        raise FitError(f"{label} failed on the unweighted rows: {error!r}") from error
+    try:
+        estimate = _numbers(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} must give numbers, not {type(value).__name__}") from error
+    if not len(estimate) or not np.isfinite(estimate).all():
+        raise FitError(f"{label} gave {value!r} on the unweighted rows, not finite numbers")
+    if names is None and isinstance(value, Mapping | pd.Series):
+        names = tuple(str(key) for key in value.keys())  # noqa: SIM118 (a Series iterates values)
+    return checks.term_names(names, len(estimate)), estimate
+
+
+def _root(estimate: np.ndarray, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    try:
+        value = _numbers(function(*arguments))
+    except _UNLUCKY:
+        return np.full(len(estimate), np.nan)
+    if len(value) != len(estimate):
+        raise InputError(f"the function gave {len(estimate)} values, and later {len(value)}")
+    return value - estimate

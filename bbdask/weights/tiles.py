@@ -1,0 +1,152 @@
+"""The weights of a block of rows, made a cache-sized tile at a time and never stored."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bbdask.weights.variates import fill_exponential, fill_gamma
+
+TILE_CELLS = 2**17  # 512 kB of float32: half of a typical L2 cache
+SLAB_ROWS = 512
+
+
+def derive_key(seed: int, *path: int) -> int:
+    """A 64-bit key for one purpose. Neighbouring seeds and paths give unrelated keys."""
+    return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0])
+
+
+class Weights(ABC):
+    """Row i weighs `mean[i] + noise[d, i]` in draw d."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> np.ndarray:
+        """Each row's weight in the plain fit: float64, never negative, possibly 0."""
+
+    @abstractmethod
+    def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
+        """Runs of at most `size` rows that cover the block."""
+
+    @abstractmethod
+    def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """For one slab, pairs of a slice of `draws` (rising) and its float32 draws × rows tile.
+
+        Draws that no pair covers have no noise. A tile is the caller's to overwrite, and is
+        valid until the next one.
+        """
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> "Weights":
+        """The weights of the rows at these rising positions."""
+
+    def dense(self, draws: np.ndarray) -> np.ndarray:
+        """The whole weights, draws × rows in float64. Mind the size."""
+        out = np.tile(self.mean, (len(draws), 1))
+        for rows in self.slabs(slab_size(len(draws))):
+            for at, tile in self.noise(rows, draws):
+                out[at, rows] += tile
+        # Rounding must not take the smallest weights to zero or below.
+        return np.maximum(out, self.mean * 2.0**-25, out=out)
+
+    def perturb(
+        self, features: Callable[[slice], np.ndarray], width: int, draws: np.ndarray
+    ) -> np.ndarray:
+        """Σᵢ noise[d, i]·features[:, i], draws × width in float64.
+
+        `features(rows)` gives width × rows. Tiles are multiplied in its dtype, so float32
+        features must be centred and scaled; tiles are summed in float64.
+        """
+        total = np.zeros((len(draws), width))
+        for rows in self.slabs(slab_size(len(draws), width)):
+            values = None
+            for at, tile in self.noise(rows, draws):
+                values = features(rows) if values is None else values
+                total[at] += tile.astype(values.dtype, copy=False) @ values.T
+        return total
+
+
+def slab_size(draws: int, width: int = 1) -> int:
+    """Rows per slab, so that neither a tile of weights nor the features leave the cache."""
+    return max(SLAB_ROWS, TILE_CELLS // max(draws, width, 4) // 64 * 64)
+
+
+@dataclass(frozen=True)
+class KeyedWeights(Weights):
+    """scale·Gamma(shape), a pure function of (key, unit, draw). Equal units share a variate."""
+
+    units: np.ndarray
+    key: int
+    shape: float = 1.0
+    scale: np.ndarray | None = None
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        if self.scale is None:
+            return np.full(len(self.units), float(self.shape))
+        return self.scale * self.shape
+
+    def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
+        count = len(self.units)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        units = np.array(self.units[rows], np.uint64)  # one array type, so one compilation
+        if self.scale is None:
+            scale = np.ones(len(units), np.float32)
+        else:
+            scale = self.scale[rows].astype(np.float32)
+        height = max(4, TILE_CELLS // len(units) // 4 * 4)
+        buffer = np.empty((0, len(units)), np.float32)
+        for start in range(0, len(draws), height):
+            wanted = draws[start : start + height]
+            quads, picks = _quads(wanted)
+            if len(buffer) < 4 * len(quads):
+                buffer = np.empty((4 * len(quads), len(units)), np.float32)
+            if self.shape == 1:
+                fill_exponential(buffer, units, scale, quads, np.uint64(self.key))
+            else:
+                fill_gamma(buffer, units, scale, quads, np.uint64(self.key), float(self.shape))
+            yield slice(start, start + len(wanted)), buffer[picks]
+
+    def take(self, rows: np.ndarray) -> "KeyedWeights":
+        scale = None if self.scale is None else self.scale[rows]
+        return KeyedWeights(self.units[rows], self.key, self.shape, scale)
+
+
+def _quads(draws: np.ndarray) -> tuple[np.ndarray, slice | np.ndarray]:
+    """The groups of four that hold these draws, and the draws' places among them."""
+    first, last = int(draws[0]), int(draws[-1])
+    if last - first + 1 == len(draws):
+        quads = np.arange(first // 4, last // 4 + 1, dtype=np.uint64)
+        return quads, slice(first % 4, first % 4 + len(draws))
+    quads, place = np.unique(draws // 4, return_inverse=True)
+    return quads.astype(np.uint64), 4 * place + draws % 4
+
+
+@dataclass(frozen=True)
+class AtomWeights(Weights):
+    """A prior's atoms: row i has `mass[i]` in the draw `owner[i]` (rising), and none elsewhere."""
+
+    owner: np.ndarray
+    mass: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.zeros(len(self.mass))
+
+    def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
+        edges = [0, *(np.flatnonzero(np.diff(self.owner)) + 1).tolist(), len(self.owner)]
+        for start, stop in zip(edges, edges[1:], strict=False):
+            yield from (slice(at, min(at + size, stop)) for at in range(start, stop, size))
+
+    def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        owner = self.owner[rows.start]
+        at = int(np.searchsorted(draws, owner))
+        if at < len(draws) and draws[at] == owner:
+            yield slice(at, at + 1), self.mass[None, rows].astype(np.float32)
+
+    def take(self, rows: np.ndarray) -> "AtomWeights":
+        return AtomWeights(self.owner[rows], self.mass[rows])

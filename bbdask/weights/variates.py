@@ -1,0 +1,133 @@
+"""Loops that turn Philox words into weights.
+
+One counter (unit, draw // 4) serves four draws, so each loop fills four rows of `out` for
+every entry of `quads`. It writes scale·(w − E w): the part that float32 can hold safely.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bbdask.weights.compiling import inline, kernel
+from bbdask.weights.elementary import circle, f32, log
+from bbdask.weights.philox import philox
+
+_FIRST_TRY = np.uint64(0)
+_BYTE = np.uint32(8)
+
+
+@inline
+def _exponential(word: Any) -> Any:
+    uniform = f32(word) * f32(2.0**-32) + f32(2.0**-33)
+    return -log(min(uniform, f32(1 - 2.0**-24)))  # rounding up to 1 would give a zero weight
+
+
+@inline
+def _word_buffers(size: int) -> tuple[Any, Any, Any, Any]:
+    # Separate arrays: over rows of one, LLVM's overlap test fails and the scalar loop runs.
+    return (
+        np.empty(size, np.uint32),
+        np.empty(size, np.uint32),
+        np.empty(size, np.uint32),
+        np.empty(size, np.uint32),
+    )
+
+
+@inline
+def _fill_words(words: Any, units: np.ndarray, quad: Any, key: Any) -> None:
+    a, b, c, d = words
+    for i in range(len(units)):
+        a[i], b[i], c[i], d[i] = philox(units[i], quad, _FIRST_TRY, key)
+
+
+@kernel
+def fill_exponential(
+    out: np.ndarray, units: np.ndarray, scale: np.ndarray, quads: np.ndarray, key: np.uint64
+) -> None:
+    words = _word_buffers(len(units))
+    for q in range(len(quads)):
+        _fill_words(words, units, quads[q], key)
+        for lane in range(4):
+            row, word = out[4 * q + lane], words[lane]
+            for i in range(len(units)):
+                row[i] = _exponential(word[i]) * scale[i] - scale[i]
+
+
+@inline
+def _top_24_bits(word: Any) -> Any:
+    return f32(np.int32(np.uint32(word >> _BYTE))) * f32(2.0**-24)
+
+
+@inline
+def _normals(first: Any, second: Any) -> tuple[Any, Any]:
+    """Box and Muller's pair. Each word's low byte is left for the acceptance test."""
+    uniform = min(_top_24_bits(first) + f32(2.0**-25), f32(1 - 2.0**-24))
+    radius = f32(math.sqrt(f32(-2) * log(uniform)))
+    cos, sin = circle(_top_24_bits(second) - f32(0.5 - 2.0**-25))
+    return radius * cos, radius * sin
+
+
+@inline
+def _proposal(x: Any, word: Any, c: Any, d: Any) -> tuple[Any, Any]:
+    """Marsaglia and Tsang's d·(1 + cx)³ less its mean, and whether it might be rejected."""
+    t = c * x
+    square = t * t
+    # For t > −½ the rejection probability is at most 1.5·d·t⁴.
+    least_miss = f32(np.int32(word & np.uint32(255))) * f32(1 / 256)
+    unsure = (f32(1.5) * d * square * square >= least_miss) | (t <= f32(-0.5))
+    return d * t * (f32(3) + t * (f32(3) + t)) - f32(1 / 3), unsure
+
+
+@kernel
+def _settle(normal: Any, word: Any, unit: Any, quad: Any, lane: int, key: Any, d: float) -> float:
+    """Finish one Gamma variate by the exact test, drawing again while it is rejected."""
+    c = 1 / math.sqrt(9 * d)
+    attempt = 1 + lane
+    spare = philox(unit, quad, np.uint64(attempt), key)
+    t, miss = c * normal, ((word & 255) + (spare[0] + 0.5) * 2.0**-32) / 256
+    while True:
+        if (t > -0.5 and miss > 1.5 * d * t**4) or (
+            t > -1 and math.log1p(-miss) < 3 * d * (math.log1p(t) - t + t * t / 2 - t**3 / 3)
+        ):
+            return d * t * (3 + t * (3 + t)) - 1 / 3
+        t, miss = c * _normals(spare[1], spare[2])[0], (spare[3] + 0.5) * 2.0**-32
+        attempt += 4
+        spare = philox(unit, quad, np.uint64(attempt), key)
+
+
+@kernel
+def fill_gamma(
+    out: np.ndarray,
+    units: np.ndarray,
+    scale: np.ndarray,
+    quads: np.ndarray,
+    key: np.uint64,
+    shape: float,
+) -> None:
+    """Gamma(shape ≥ 1): a vector loop proposes, and a scalar one settles the few in doubt."""
+    d = shape - 1 / 3
+    c32, d32 = f32(1 / math.sqrt(9 * d)), f32(d)
+    size = len(units)
+    words = _word_buffers(size)
+    cosines, sines = np.empty(size, np.float32), np.empty(size, np.float32)
+    doubts = np.zeros(-(-size // 8) * 8, np.uint8)
+    eights = doubts.view(np.uint64)
+    for q in range(len(quads)):
+        _fill_words(words, units, quads[q], key)
+        for lane in range(4):
+            row, word = out[4 * q + lane], words[lane]
+            if lane % 2 == 0:
+                partner = words[lane + 1]
+                for i in range(size):
+                    cosines[i], sines[i] = _normals(word[i], partner[i])
+            normal = sines if lane % 2 else cosines
+            for i in range(size):
+                value, doubts[i] = _proposal(normal[i], word[i], c32, d32)
+                row[i] = value * scale[i]
+            for eight in range(len(eights)):
+                if eights[eight]:
+                    for i in range(8 * eight, 8 * eight + 8):
+                        if doubts[i]:
+                            settled = _settle(normal[i], word[i], units[i], quads[q], lane, key, d)
+                            row[i] = settled * scale[i]
