@@ -1,0 +1,65 @@
+"""Paths on any fsspec file system."""
+
+import os
+import posixpath
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from bbdask.errors import InputError, InputTypeError, MissingExtraError
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file or folder. A local path is absolute, so that workers find the same one."""
+
+    fs: Any
+    path: str
+
+    @classmethod
+    def of(cls, path: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
+        if not isinstance(path, str | os.PathLike):
+            raise InputTypeError(f"a path must be a string or a Path, not {type(path).__name__}")
+        url = os.fspath(path) if not hasattr(path, "protocol") else str(path)
+        if not url:
+            raise InputError("the path is empty; name a file or a folder")
+        try:
+            fs, inner = fsspec.core.url_to_fs(url, **(storage_options or {}))
+        except ImportError as error:
+            message = f"{url!r} needs a package that is not installed: {error}"
+            raise MissingExtraError(message) from error
+        except ValueError as error:
+            raise InputError(f"{url!r} cannot be opened: {error}") from error
+        fs.invalidate_cache()
+        return cls(fs, inner.rstrip("/") or inner)
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(self.fs, f"{self.path}/{name}")
+
+    def __str__(self) -> str:
+        return self.path if self.local else self.fs.unstrip_protocol(self.path)
+
+    def resolved(self) -> "Location":
+        """The place that symbolic links lead to."""
+        return Location.of(os.path.realpath(self.path)) if self.local else self
+
+    def holds(self, other: "Location") -> bool:
+        """Whether the other is this place or lies inside it."""
+        return f"{other.resolved()}/".startswith(f"{str(self.resolved()).rstrip('/')}/")
+
+    def entries(self) -> list[str]:
+        """The names in this folder, as they are now."""
+        self.fs.invalidate_cache()
+        found = [path.rstrip("/") for path in self.fs.ls(self.path, detail=False)]
+        return sorted(posixpath.basename(path) for path in found if path != self.path)

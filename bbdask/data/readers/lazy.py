@@ -1,0 +1,213 @@
+"""Dask arrays and DataFrames. Jobs need the keys of the collection's own graph."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import dask
+import dask.array as da
+import numpy as np
+from dask._task_spec import convert_legacy_graph, cull
+from dask.typing import Key
+
+from bbdask.data.chunking import Span, edges_of, pieces_of
+from bbdask.data.columns import Column, Columns, Field, Kind, concatenate, row_count, take
+from bbdask.data.compute import run_all, then
+from bbdask.data.convert import as_column, field_of, to_numpy
+from bbdask.data.readers.names import positions, require_equal_lengths
+from bbdask.data.table import Reader, Source
+from bbdask.errors import InputError
+from bbdask.runtime.jobs import Graph, Job
+
+Convert: TypeAlias = Callable[..., Columns]
+_UNKNOWN_CATEGORIES = ("__UNKNOWN_CATEGORIES__",)
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """`convert(*values of keys[i])` is chunk i, and `convert(*blanks)` has no rows."""
+
+    graph: Graph
+    keys: Sequence[tuple[Key, ...]]
+    convert: Convert
+    blanks: Sequence[Any]
+
+
+class LazySource(Source):
+    @abstractmethod
+    def partitions(self, columns: list[str]) -> Partitions: ...
+
+    def reader(self, columns: list[str]) -> Reader:
+        parts, lengths = self.partitions(columns), self.lengths
+        if lengths is not None and len(lengths) != len(parts.keys):
+            raise _unsteady(f"{len(parts.keys)} partitions where it had {len(lengths)}")
+        edges = edges_of(lengths or ())
+
+        def cut(spans: list[Span]) -> Job:
+            pieces = pieces_of(spans, edges)
+            used = {part: slot for slot, part in enumerate(dict.fromkeys(p for p, _, _ in pieces))}
+            sizes = [edges[part + 1] - edges[part] for part in used]
+            slices = [(used[part], start, stop) for part, start, stop in pieces]
+            needs = tuple(key for part in used for key in parts.keys[part])
+            return Job(partial(_cut, parts.convert, sizes, slices), needs)
+
+        return Reader(
+            blank=parts.convert(*parts.blanks),
+            cut=cut,
+            edges=None if lengths is None else edges,
+            unmeasured=[Job(parts.convert, keys) for keys in parts.keys] if lengths is None else (),
+            graph=parts.graph,
+        )
+
+    def measure(self, columns: list[str]) -> None:
+        cheap = next((name for name in columns if self.schema[name].kind != "text"), columns[0])
+        reader = self.reader([cheap])
+        jobs = [then(job, row_count) for job in reader.unmeasured]
+        self.lengths = tuple(run_all("count-rows", jobs, reader.graph))
+
+
+class FrameSource(LazySource):
+    """A Dask DataFrame."""
+
+    def __init__(self, frame: Any, wanted: Sequence[str] | None) -> None:
+        meta, where = frame._meta, positions(frame.columns, wanted)
+        self._frame = frame
+        self._labels = {name: frame.columns[index] for name, index in where.items()}
+        self.schema = {name: _meta_field(meta.iloc[:, index]) for name, index in where.items()}
+
+    def partitions(self, columns: list[str]) -> Partitions:
+        frame = self._frame[[self._labels[name] for name in columns]]
+        # Dask's full optimisation merges files more or less according to the columns asked for.
+        # These are its steps but that one, so that chunks are the same for all columns.
+        plan = frame.expr.simplify().lower_completely().simplify().fuse()
+        keys = plan.__dask_keys__()
+        kinds = {name: self.schema[name].kind for name in columns}
+        graph = _low_level(plan.__dask_graph__(), keys)
+        return Partitions(graph, [(k,) for k in keys], partial(_from_frame, kinds), [frame._meta])
+
+
+@dataclass(frozen=True)
+class ArrayColumn:
+    """A one-dimensional Dask array, or the column at `index` of a two-dimensional one."""
+
+    array: da.Array
+    index: int | None = None
+    field: Field | None = None
+    decode: Callable[[np.ndarray], Column] | None = None
+
+
+def array_column(values: Any, chunk_rows: int) -> ArrayColumn:
+    """A Dask array as a column, or an array in memory that must keep step with Dask arrays."""
+    if isinstance(values, da.Array):
+        return ArrayColumn(values)
+    field = field_of(values)
+    column = as_column(values, field.kind)
+    return ArrayColumn(da.from_array(to_numpy(column), chunk_rows, name=False), field=field)
+
+
+class ArraySource(LazySource):
+    """Columns of Dask arrays."""
+
+    def __init__(self, columns: Mapping[str, ArrayColumn]) -> None:
+        self._columns = columns
+        self.schema = {
+            n: c.field or _meta_field(np.empty(0, c.array.dtype)) for n, c in columns.items()
+        }
+        chunks = [column.array.chunks[0] for column in columns.values()]
+        if not any(np.isnan(sum(sizes)) for sizes in chunks):
+            require_equal_lengths({n: len(column.array) for n, column in columns.items()})
+            self.lengths = tuple(map(int, max(chunks, key=len, default=())))
+        elif len({len(sizes) for sizes in chunks}) > 1:
+            raise InputError(
+                "the Dask arrays have different numbers of chunks, of unknown length; "
+                "call compute_chunk_sizes() on each"
+            )
+
+    def partitions(self, columns: list[str]) -> Partitions:
+        chosen = {name: self._columns[name] for name in columns}
+        distinct = {column.array.name: column.array for column in chosen.values()}
+        aligned = [self._aligned(array) for array in distinct.values()]
+        arrays = dict(zip(distinct, dask.optimize(*aligned), strict=True))
+        slots: dict[tuple[Any, ...], int] = {}
+        recipes = {}
+        for name, column in chosen.items():
+            block, offset = (), None
+            if column.index is not None:
+                edges = edges_of(column.array.chunks[1])
+                [(part, offset, _)] = pieces_of([(column.index, column.index + 1)], edges)
+                block = (part,)
+            slot = slots.setdefault((column.array.name, *block), len(slots))
+            decode = column.decode or partial(as_column, kind=self.schema[name].kind)
+            recipes[name] = (slot, offset, decode)
+        names = [(arrays[name].name, block) for name, *block in slots]
+        count = aligned[0].numblocks[0]
+        keys = [tuple((name, row, *block) for name, block in names) for row in range(count)]
+        graph: dict[Key, Any] = {}
+        for array in arrays.values():
+            if (array.name, *[0] * array.ndim) not in graph:
+                graph.update(array.__dask_graph__())
+        blanks = [np.empty((0, *distinct[n].shape[1:]), distinct[n].dtype) for n, *_ in slots]
+        needed = [key for row in keys for key in row]
+        return Partitions(_low_level(graph, needed), keys, partial(_from_blocks, recipes), blanks)
+
+    def _aligned(self, array: da.Array) -> da.Array:
+        if self.lengths is None or np.isnan(array.shape[0]) or array.chunks[0] == self.lengths:
+            return array
+        return array.rechunk({0: self.lengths})
+
+
+def _meta_field(meta: Any) -> Field:
+    field = field_of(meta)
+    return Field("text") if field.levels == _UNKNOWN_CATEGORIES else field
+
+
+def _low_level(graph: Any, keys: list[Key]) -> Graph:
+    tasks = convert_legacy_graph(dict(graph))
+    # A persisted collection's keys are futures, which the scheduler holds already.
+    return cull(tasks, [key for key in keys if key in tasks])
+
+
+def _from_frame(kinds: dict[str, Kind], frame: Any) -> Columns:
+    columns = {}
+    for index, (name, kind) in enumerate(kinds.items()):
+        series = frame.iloc[:, index]
+        found = field_of(series).kind if kind != "text" else kind
+        if found != kind and len(series):
+            if series.notna().any():
+                raise InputError(
+                    f"the Dask DataFrame declares column {name!r} as {kind}, but a partition "
+                    f"holds {series.dtype}; correct its meta, or convert it with astype"
+                )
+            blanks = {"number": np.float64, "boolean": "boolean", "time": "M8[s]"}
+            series = series.astype(object).astype(blanks.get(kind, object))
+        columns[name] = as_column(series, kind)
+    return columns
+
+
+def _from_blocks(recipes: dict[str, tuple[int, int | None, Any]], *blocks: Any) -> Columns:
+    columns = {
+        name: decode(np.asanyarray(blocks[slot] if offset is None else blocks[slot][:, offset]))
+        for name, (slot, offset, decode) in recipes.items()
+    }
+    require_equal_lengths({name: len(column) for name, column in columns.items()})
+    return columns
+
+
+def _cut(
+    convert: Convert, sizes: list[int], slices: list[tuple[int, int, int]], *values: Any
+) -> Columns:
+    width = len(values) // len(sizes)
+    chunks = [convert(*values[at : at + width]) for at in range(0, len(values), width)]
+    for chunk, size in zip(chunks, sizes, strict=True):
+        if row_count(chunk) != size:
+            raise _unsteady(f"a chunk of {row_count(chunk):,} rows where {size:,} were expected")
+    return concatenate([take(chunks[slot], slice(start, stop)) for slot, start, stop in slices])
+
+
+def _unsteady(found: str) -> InputError:
+    return InputError(
+        f"the Dask collection gave {found}; it must give the same rows each time it is "
+        "computed, so persist it or write it to Parquet first"
+    )

@@ -1,0 +1,114 @@
+"""Columns that live in this process."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Span, cut_at, edges_of, even_lengths
+from bbdask.data.columns import Column, Columns, Field, Schema, concatenate, row_count, take
+from bbdask.data.convert import arrow_kind, as_column, compacted, field_of
+from bbdask.data.readers.names import positions, require_equal_lengths
+from bbdask.data.table import Reader, Source
+from bbdask.runtime.jobs import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Some rows of columns in memory. A pickle holds those rows alone."""
+
+    columns: Columns
+    spans: Sequence[Span]
+
+    def __call__(self) -> Columns:
+        return concatenate([take(self.columns, slice(*span)) for span in self.spans])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own = {name: compacted(column) for name, column in self().items()}
+        return Rows, (own, [(0, row_count(own))])
+
+
+def memory_reader(columns: Columns, lengths: Sequence[int]) -> Reader:
+    return Reader(
+        blank={name: compacted(column[:0]) for name, column in columns.items()},
+        cut=lambda spans: Job(Rows(columns, spans)),
+        edges=edges_of(lengths),
+    )
+
+
+class MemorySource(Source):
+    """Fetches and converts each column when it is first asked for."""
+
+    in_memory = True
+    lengths: tuple[int, ...]
+
+    def __init__(self, schema: Schema, rows: int, fetch: Callable[[str], Any]) -> None:
+        self.schema, self.lengths = schema, even_lengths(rows, MEMORY_CHUNK_ROWS)
+        self._fetch = fetch
+        self._converted: dict[str, Column] = {}
+
+    def reader(self, columns: list[str]) -> Reader:
+        for name in columns:
+            if name not in self._converted:
+                self._converted[name] = as_column(self._fetch(name), self.schema[name].kind)
+        return memory_reader({name: self._converted[name] for name in columns}, self.lengths)
+
+
+class ShuffledMemorySource(MemorySource):
+    """Columns that were put in random order here."""
+
+    shuffled = True
+
+    def __init__(
+        self,
+        schema: Schema,
+        columns: Columns,
+        cluster: str | None,
+        grains: tuple[np.ndarray, np.ndarray] | None,
+    ) -> None:
+        super().__init__(schema, row_count(columns), columns.__getitem__)
+        self._converted, self.cluster, self._grains = columns, cluster, grains
+        if grains is not None:
+            self.lengths = cut_at(grains[0], self.lengths)
+
+    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._grains
+
+
+def from_columns(columns: Mapping[str, Any]) -> MemorySource:
+    """A source of one-dimensional NumPy, pandas or Arrow arrays."""
+    require_equal_lengths({name: len(values) for name, values in columns.items()})
+    schema = {name: field_of(values) for name, values in columns.items()}
+    return MemorySource(schema, len(next(iter(columns.values()), ())), columns.__getitem__)
+
+
+def from_polars(frame: Any, wanted: Sequence[str] | None) -> MemorySource:
+    schema = polars_schema(frame.schema, wanted)
+    return MemorySource(schema, frame.height, partial(_polars_column, frame.clone()))
+
+
+def polars_schema(dtypes: Any, wanted: Sequence[str] | None) -> Schema:
+    """Only an Enum declares an order; that of a Polars Categorical is an accident."""
+    import polars as pl
+
+    schema = {}
+    for name in positions(dtypes, wanted):
+        dtype = dtypes[name]
+        if isinstance(dtype, pl.Enum):
+            schema[name] = Field("text", tuple(dtype.categories))
+        elif dtype in (pl.Object, pl.Int128):
+            schema[name] = Field("other")
+        else:
+            schema[name] = Field(arrow_kind(pl.Series([], dtype=dtype).to_arrow().type))
+    return schema
+
+
+def _polars_column(frame: Any, name: str) -> Any:
+    import polars as pl
+
+    series = frame[name]
+    if series.dtype in (pl.Object, pl.Int128):
+        return np.fromiter(series.to_list(), object, len(series))
+    return series.to_arrow()

@@ -1,0 +1,244 @@
+"""A lazy table of rows, and the readers that turn it into jobs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
+from uuid import uuid4
+
+import numpy as np
+
+from bbdask.data.chunking import Span, cut_at, edges_of, fixed_lengths
+from bbdask.data.columns import Columns, Schema
+from bbdask.data.compute import as_task, then
+from bbdask.data.convert import to_numpy
+from bbdask.data.profile import Profile
+from bbdask.errors import InputError, listing, unknown_column
+from bbdask.runtime.jobs import Graph, Job
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+    from bbdask.data.locations import Location
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reader:
+    """Makes the jobs that read some columns. `graph` holds the keys that the jobs need.
+
+    A job's result may share memory with the source, and must not be written to.
+    """
+
+    #: The columns with no rows, which shows their types.
+    blank: Columns
+    #: The job for some spans, none of them empty or out of range.
+    cut: Callable[[list[Span]], Job]
+    #: Where the chunks start and stop; None while their lengths are unknown.
+    edges: Sequence[int] | None
+    #: While `edges` is None, the job of each chunk.
+    unmeasured: Sequence[Job] = ()
+    graph: Graph = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        """The number of chunks."""
+        return len(self.unmeasured) if self.edges is None else len(self.edges) - 1
+
+    def chunk(self, index: int) -> Job:
+        """The job that gives one chunk's `Columns`."""
+        if not 0 <= index < self.count:
+            raise IndexError(f"no chunk {index} among {self.count}")
+        if self.edges is None:
+            return self.unmeasured[index]
+        return self.spans([(self.edges[index], self.edges[index + 1])])
+
+    def spans(self, spans: Sequence[Span]) -> Job:
+        """The job that gives these (start, stop) row ranges, one after the other."""
+        if self.edges is None:
+            raise RuntimeError("spans need known lengths; call Table.with_lengths first")
+        rows, filled = self.edges[-1], []
+        for start, stop in spans:
+            if not 0 <= start <= stop <= rows:
+                raise IndexError(f"no rows {start} to {stop} among {rows}")
+            if start < stop:
+                filled.append((int(start), int(stop)))
+        return self.cut(filled) if filled else Job(partial(dict, self.blank))
+
+
+class Source(ABC):
+    """Where a table's rows come from. `Table` explains the attributes."""
+
+    schema: Schema
+    lengths: tuple[int, ...] | None = None
+    in_memory: bool = False
+    shuffled: bool = False
+    cluster: str | None = None
+    subset_size: int | None = None
+    identity: str | None = None
+    #: The files and folders that the rows are read from, as far as they are known.
+    locations: Sequence["Location"] = ()
+
+    @abstractmethod
+    def reader(self, columns: list[str]) -> Reader:
+        """A reader of these columns, which exist and are distinct."""
+
+    def measure(self, columns: list[str]) -> None:
+        """Find `lengths`, touching no column but these. Only called while it is None."""
+        raise NotImplementedError
+
+    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return None
+
+    def profile(self, columns: list[str]) -> Profile | None:
+        return None
+
+
+class Table:
+    """Rows that are read lazily, chunk by chunk. `bbdask.table` and `bbdask.shuffle` make one.
+
+    `len(table)` is the number of rows, which may take a pass over the data to find.
+    `table[name]` is a column as a Dask array: text as objects, and integers or booleans with
+    missing values as masked arrays.
+
+    Attributes
+    ----------
+    columns : list of str
+        The names of the columns.
+    shuffled : bool
+        Whether the rows, or whole clusters of them, are known to be in random order.
+    subset_size : int or None
+        For a store, the rows (or clusters) in one BLBB subset.
+
+    Examples
+    --------
+    >>> from bbdask.data.sources import table
+    >>> rows = table({"x": [1.0, 2.0, 6.0], "arm": ["a", "b", "a"]})
+    >>> rows.columns, len(rows), float(rows["x"].mean())
+    (['x', 'arm'], 3, 3.0)
+    """
+
+    def __init__(
+        self, source: Source, columns: Sequence[str] | None = None, chunk_rows: int | None = None
+    ) -> None:
+        self._source, self._chunk_rows, self._schema = source, chunk_rows, source.schema
+        if columns is not None:
+            self._schema = {name: source.schema[name] for name in self._known(columns)}
+        if not self._schema:
+            raise InputError("the data has no columns")
+
+    @property
+    def schema(self) -> Schema:
+        return self._schema
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._schema)
+
+    @property
+    def lengths(self) -> tuple[int, ...] | None:
+        """Rows per chunk, or None while finding them would take a pass over the data."""
+        lengths = self._source.lengths
+        if lengths is None or self._chunk_rows is None:
+            return lengths
+        lengths, grains = fixed_lengths(sum(lengths), self._chunk_rows), self.grains
+        return lengths if grains is None else cut_at(grains[0], lengths)
+
+    @property
+    def shuffled(self) -> bool:
+        return self._source.shuffled
+
+    @property
+    def cluster(self) -> str | None:
+        """The column whose equal values are adjacent. If set, it is clusters that are shuffled."""
+        return self._source.cluster
+
+    @property
+    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Rows and clusters before every g-th cluster boundary, and before the end.
+
+        A row with no cluster id counts as a cluster of its own.
+        """
+        return self._source.grains()
+
+    @property
+    def subset_size(self) -> int | None:
+        return self._source.subset_size
+
+    @property
+    def identity(self) -> str | None:
+        """A digest of a store's contents."""
+        return self._source.identity
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the rows live in this process, so that jobs carry them."""
+        return self._source.in_memory
+
+    @property
+    def locations(self) -> Sequence["Location"]:
+        return self._source.locations
+
+    def reader(self, columns: Sequence[str]) -> Reader:
+        """A reader of these columns. For a stream such as a CSV file, this reads the stream."""
+        names = self._known(columns)
+        if not names:
+            raise InputError("no columns were asked for; name at least one")
+        reader = self._source.reader(names)
+        lengths = None if self._chunk_rows is None else self.lengths
+        return reader if lengths is None else replace(reader, edges=edges_of(lengths))
+
+    def profile(self, columns: Sequence[str]) -> Profile | None:
+        """The counts of rows and levels, if they are known without reading the rows."""
+        return self._source.profile(self._known(columns))
+
+    def with_lengths(self) -> "Table":
+        """This table, which from now on knows its lengths."""
+        if self._source.lengths is None:
+            self._source.measure(self.columns)
+        return self
+
+    def narrowed(self, columns: Sequence[str] | None, chunk_rows: int | None = None) -> "Table":
+        """The same rows with fewer columns or other chunks."""
+        names = self.columns if columns is None else self._known(columns)
+        return Table(self._source, names, chunk_rows or self._chunk_rows)
+
+    def __len__(self) -> int:
+        return sum(self.with_lengths().lengths or ())
+
+    def __bool__(self) -> bool:
+        return True  # Otherwise `if table:` would count the rows.
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._schema
+
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> "da.Array":
+        import dask.array as da
+
+        reader, label = self.reader([name]), f"column-{uuid4().hex}"
+        graph, as_numpy = dict(reader.graph), partial(_as_numpy, name)
+        for index in range(reader.count):
+            graph[label, index] = as_task((label, index), then(reader.chunk(index), as_numpy))
+        chunks = self.lengths or (np.nan,) * reader.count
+        return da.Array(graph, label, (chunks,), meta=as_numpy(reader.blank))
+
+    def __repr__(self) -> str:
+        lengths = self._source.lengths
+        facts = ["rows not yet counted" if lengths is None else f"{sum(lengths):,} rows"]
+        if self.shuffled:
+            facts.append("shuffled" if self.cluster is None else f"shuffled by {self.cluster!r}")
+        if self.subset_size is not None:
+            facts.append(f"subsets of {self.subset_size:,}")
+        return f"<Table: {', '.join(facts)}; columns {listing(self._schema, 12)}>"
+
+    def _known(self, columns: Sequence[str]) -> list[str]:
+        for name in columns:
+            if not isinstance(name, str) or name not in self._schema:
+                raise unknown_column(name, self._schema)
+        return list(dict.fromkeys(columns))
+
+
+def _as_numpy(name: str, columns: Columns) -> np.ndarray:
+    return to_numpy(columns[name])
