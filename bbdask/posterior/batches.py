@@ -12,6 +12,8 @@ import numpy as np
 
 # The a of Hyndman and Fan's plotting position (k − a) / (d + 1 − 2a), by NumPy's name for it.
 PERCENTILES = {"normal_unbiased": 3 / 8, "linear": 1.0}
+# Tukey's lambda distribution is close to normal at this shape, and has a closed-form quantile.
+TUKEY = 0.14
 
 # A value per column, and the variance of its Monte Carlo error.
 Estimate: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -78,7 +80,7 @@ class Batches:
 
     def short(self, needed: int) -> np.ndarray:
         """The columns in which some batch has draws, but fewer than `needed`."""
-        return ((self.counts > 0) & (self.counts < needed)).any(1)
+        return np.count_nonzero((self.counts > 0) & (self.counts < needed), axis=1) > 0
 
     def average(self, values: np.ndarray, variances: np.ndarray | float = 0.0) -> Estimate:
         """The size-weighted mean over the batches that have a value.
@@ -135,6 +137,11 @@ class Batches:
     def _within(self, position: np.ndarray) -> np.ndarray:
         return np.maximum(np.minimum(position, self.counts - 1), 0)
 
+    def _score(self, position: np.ndarray) -> np.ndarray:
+        """Proportional to the normal quantile that is expected at this position."""
+        share = (position + 0.625) / (np.maximum(self.counts, 1) + 0.25)
+        return share**TUKEY - (1 - share) ** TUKEY
+
     def _at(self, position: np.ndarray) -> np.ndarray:
         left, right = (
             np.take_along_axis(self.ordered, side(position).astype(int)[..., None], -1)[..., 0]
@@ -146,11 +153,14 @@ class Batches:
         """Each batch's stretched quantile and its variance, by the delta method."""
         position = self._position(probability, rule)
         quantile = self._at(position)
-        # The rank of a quantile is binomial; the draws' spacing turns ranks into values.
+        # The rank of a quantile is binomial; the draws' spacing turns ranks into values. That
+        # spacing changes fast in a tail, so it is measured against a normal sample's.
         rank_variance = self.counts * probability * (1 - probability)
         reach = np.maximum(np.sqrt(rank_variance), 1)
         low, high = self._within(position - reach), self._within(position + reach)
-        spacing = divide(self._at(high) - self._at(low), high - low)
+        slope = divide(self._at(high) - self._at(low), self._score(high) - self._score(low))
+        per_rank = TUKEY * (probability ** (TUKEY - 1) + (1 - probability) ** (TUKEY - 1))
+        spacing = slope * per_rank / (self.counts + 2)
         variance = spacing**2 * rank_variance
         if (stretch == 1).all():
             return quantile, variance

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bbdask.errors import warn
+from bbdask.errors import InputTypeError, warn
 from bbdask.posterior import display, intervals
 from bbdask.posterior.diagnostics import Diagnostics
 from bbdask.posterior.labels import as_data_array, as_frame
@@ -193,6 +193,33 @@ class Posterior:
         if shortfall := intervals.too_few_draws(self._sample, level):
             warn(shortfall)
 
+    def apply(self, f: "Callable[[xr.DataArray], Any]") -> "Posterior":
+        """The posterior of a derived quantity: f of each draw, around f of the centre.
+
+        Parameters
+        ----------
+        f : callable
+            It gets an array like `draws`, and returns a DataArray, an array with one row per
+            draw, or a dict of them. It is called several times, and must treat each draw
+            alike and on its own. Results that are not finite are counted and reported.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd
+        >>> frame = pd.DataFrame({"x": range(101), "y": range(100, 201)})
+        >>> post = bb.lossless(bb.Mean("x", "y"), frame, seed=0)
+        >>> ratio = post.apply(lambda d: {"ratio": d.sel(term="y") / d.sel(term="x")})
+        >>> ratio.summary()["estimate"].round(6).to_dict()
+        {'ratio': 3.0}
+        """
+        from bbdask.posterior.derived import derive
+
+        sample, run, checks = derive(f, self._sample, self._run)
+        for check in checks:
+            if check.status == "doubtful":
+                warn(check.message)
+        return Posterior(sample, run, Diagnostics([*self._diagnostics.values(), *checks]))
+
     def to_xarray(self, *, center_error: bool = True) -> "xr.Dataset":
         """The draws as a Dataset for ArviZ: `theta`, with dims chain, draw, term and `by`.
 
@@ -224,6 +251,67 @@ class Posterior:
                 center_error="included" if center_error else "left out",
             )
         )
+
+    def plot(
+        self,
+        kind: str = "intervals",
+        *,
+        terms: str | Sequence[str] | None = None,
+        groups: Sequence[Any] | None = None,
+        compare: "Posterior | Iterable[Posterior] | Mapping[str, Posterior]" = (),
+        level: float = 0.95,
+    ) -> "Figure":
+        """Draw the posterior with Matplotlib, and return the figure.
+
+        Parameters
+        ----------
+        kind : {"intervals", "density", "subsets", "history", "coverage"}
+            Means with intervals; densities; each subset's own summaries; or the mean and
+            interval as the run went on, against time or against sample coverage.
+        terms, groups : list, optional
+            The terms and the `by` values to show, in this order. All by default.
+        compare : Posterior, or a list or dict of them
+            Others to show alongside. A dict's keys are their labels.
+        level : float
+            The probability inside the intervals.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd
+        >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=0)
+        >>> len(post.plot("density").axes)
+        1
+        """
+        from bbdask.posterior.plots import plot
+
+        named = compare.items() if isinstance(compare, Mapping) else None
+        others = compare if isinstance(compare, Iterable) else [compare]
+        sources = []
+        for label, other in [(None, self), *(named or ((None, each) for each in others))]:
+            if not isinstance(other, Posterior):
+                raise InputTypeError(f"compare= takes posteriors, not {type(other).__name__}")
+            sources.append((label, other._sample, other._run))
+        if named and any(other is self for _, other in named):
+            del sources[0]
+        return plot(kind, sources, terms, groups, level)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write everything to one file, which `bbdask.load` opens.
+
+        The file appears whole or not at all, and replaces another only with `overwrite=True`.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd, tempfile
+        >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     post.save(f"{folder}/mean.bbdask")
+        ...     bb.load(f"{folder}/mean.bbdask").draws.equals(post.draws)
+        True
+        """
+        from bbdask.posterior.files import write
+
+        write(path, self._sample, self._run, self._diagnostics, overwrite)
 
     def __repr__(self) -> str:
         return display.text(self._sample, self._run, self._diagnostics)

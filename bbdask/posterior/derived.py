@@ -1,0 +1,171 @@
+"""`Posterior.apply`: a sample put through a user's function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bbdask.errors import InputError, InputTypeError, listing
+from bbdask.posterior.batches import Batches, divide
+from bbdask.posterior.diagnostics import Check
+from bbdask.posterior.labels import as_data_array, column_names
+from bbdask.posterior.outputs import Output, read_output
+from bbdask.posterior.record import Run, Sample, Step
+from bbdask.posterior.summaries import batches_of, widened_roots
+
+# The draws from which an earlier step's centre error is carried through the function.
+STEP_DRAWS = 500
+
+
+@dataclass(frozen=True)
+class Transform:
+    """f on plain (draws, groups, terms) arrays; NaN where it fails, or uses a failed input."""
+
+    f: Callable[[Any], Any]
+    source: Sample
+    first: Output
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if len(values) == 1:  # so that f may squeeze
+            return self(values.repeat(2, axis=0))[:1]
+        results = self._evaluate(values)
+        results[~np.isfinite(results)] = np.nan
+        failed = np.isnan(values)
+        if failed.any():
+            # NaN > 0 is False and xarray's sums skip NaN, so a failed input can pass for a result.
+            # A result that did not use it stays the same whatever stands in its place.
+            far = 1e30 * (1 + np.arange(values[0].size)).reshape(values[0].shape)
+            for filler in (far, -far, np.nan_to_num(self.source.estimate)):
+                results[self._evaluate(np.where(failed, filler, values)) != results] = np.nan
+            results[failed.all(axis=(1, 2))] = np.nan
+        return results
+
+    def _evaluate(self, values: np.ndarray) -> np.ndarray:
+        output = _call(self.f, self.source, values)
+        if (output.terms, output.groups) != (self.first.terms, self.first.groups):
+            raise InputError(
+                "the function given to apply returned other terms or groups on a second call; "
+                "choose them by name, with .sel, and keep one row per draw"
+            )
+        return output.values
+
+
+def _call(f: Callable[[Any], Any], sample: Sample, values: np.ndarray) -> Output:
+    given = as_data_array(sample, values.copy())
+    with np.errstate(all="ignore"):
+        return read_output(f(given), given, sample)
+
+
+def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, Run, list[Check]]:
+    """The sample and run of f(draws), and what the user should know about them."""
+    if not callable(f):
+        raise InputTypeError(f"apply takes a function of the draws, not {type(f).__name__}")
+    draws = sample.estimate + sample.roots
+    first = _call(f, sample, draws)
+    transform = Transform(f, sample, first)
+    values = transform(draws)
+    estimate = _center(transform, values)
+    subsets = sample.subset_estimates
+    derived = Sample(
+        terms=first.terms,
+        by=sample.by if first.groups else None,
+        groups=first.groups,
+        estimate=estimate,
+        roots=values - estimate,
+        subset_sizes=sample.subset_sizes,
+        subset_estimates=None if subsets is None else transform(subsets),
+    )
+    if sample.center_ratio is not None or sample.widened is not None:
+        widened = transform(sample.estimate + widened_roots(sample)) - estimate
+        # Errors of the centre can cancel in f, but they never make it more certain.
+        sd = Batches.of(widened, sample.subset_sizes).sd()[0]
+        narrower = (sd < batches_of(derived).sd()[0]).reshape(estimate.shape)
+        derived = replace(derived, widened=np.where(narrower, derived.roots, widened))
+    name = getattr(f, "__name__", "f")
+    run = replace(
+        run,
+        steps=tuple(_step(transform, step) for step in run.steps),
+        applied=(*run.applied, name if name.isidentifier() else "f"),
+    )
+    return derived, run, _checks(derived, values)
+
+
+def _center(transform: Transform, values: np.ndarray) -> np.ndarray:
+    """f at the centre. Putting the centre in every draw's place shows if f treats them alike."""
+    estimate = transform.source.estimate
+    repeated = transform(np.broadcast_to(estimate, (len(values), *estimate.shape)))
+    size = np.fmax.reduce(np.abs(values))
+    rounding = 1e-6 * _range(values) + 1e-12 * size
+    if (_range(repeated) > rounding).any():
+        raise InputError(
+            "the function given to apply gave different results for equal draws, so it has no "
+            "value at the centre; it cannot use random numbers or another posterior's draws. "
+            "Compare groups with by=, or work on .draws directly"
+        )
+    # At a pole f is so large that the draws would be lost in its rounding error.
+    return np.where((size > 0) & (np.abs(repeated[0]) > 1e10 * size), np.nan, repeated[0])
+
+
+def _range(values: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(values) - np.fmin.reduce(values)
+
+
+def _step(transform: Transform, step: Step) -> Step:
+    if step.estimate is None:
+        return replace(step, center_ratio=None)
+    roots = transform.source.roots[: min(step.draws, STEP_DRAWS)]
+    if step.center_ratio is None or len(roots) < 2:
+        return replace(step, estimate=transform(step.estimate[None])[0], center_ratio=None)
+    then = replace(
+        transform.source,
+        roots=roots,
+        center_ratio=step.center_ratio,
+        subset_sizes=None,
+        widened=None,
+    )
+    stacked = np.concatenate([np.zeros_like(roots[:1]), roots, widened_roots(then)])
+    values = transform(step.estimate + stacked)
+    plain, wide = (Batches.of(part).sd()[0] for part in np.split(values[1:], 2))
+    ratio = np.sqrt(np.maximum(divide(wide, plain, 1) ** 2 - 1, 0))
+    return replace(step, estimate=values[0], center_ratio=ratio.reshape(values[0].shape))
+
+
+def _checks(derived: Sample, values: np.ndarray) -> list[Check]:
+    def names(chosen: np.ndarray) -> str:
+        return listing(column_names(derived, chosen))
+
+    lost = np.isnan(values).sum(0)
+    singular = np.isnan(derived.estimate) & (lost < len(values))
+    lost_wide = lost if derived.widened is None else np.isnan(derived.widened).sum(0)
+    more = (lost_wide > lost) & ~singular
+    sentences = []
+    if lost.any():
+        sentences.append(
+            f"up to {lost.max():,} of {len(values):,} draws of {names(lost > 0)} are not finite "
+            "or rest on a failed draw, and are left out of the summaries"
+        )
+    if more.any():
+        sentences.append(
+            f"with the centre's error, up to {lost_wide[more].max():,} of {len(values):,} draws "
+            f"of {names(more)} are not finite, and are left out of the intervals"
+        )
+    if singular.any():
+        sentences.append(f"{names(singular)} has no finite value at the centre, so no summary")
+    checks = []
+    if sentences:
+        affected = ((lost > 0) | more | singular).any(0)
+        terms = tuple(term for term, hit in zip(derived.terms, affected, strict=True) if hit)
+        share = float(np.maximum(lost, lost_wide).max() / len(values))
+        message = f"in apply, {'; '.join(sentences)}; check where the function is defined"
+        checks.append(Check("apply", "doubtful", message, terms, share))
+    if derived.widened is not None:
+        either = (values == 0) | (values == 1) | np.isnan(values)
+        yes_no = either.all(0) & (_range(derived.widened) > 0)
+        if yes_no.any():
+            message = (
+                f"the mean of {names(yes_no)} is a probability that takes the centre as exact; "
+                "for one that includes the centre's error, average the draws of .to_xarray()"
+            )
+            checks.append(Check("probability", "doubtful", message))
+    return checks
