@@ -1,0 +1,159 @@
+"""Stata's .dta files, in chunks through pandas."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bbdask.data.columns import Field, Kind
+from bbdask.data.text.dates import TIMESTAMP
+from bbdask.data.text.options import TextOptions
+from bbdask.data.text.plans import without_codes
+from bbdask.data.text.streams import Source
+from bbdask.data.text.table import TextFile
+from bbdask.errors import BBDaskError, InputError, StorageError
+
+CHUNK_BYTES = 16 << 20
+_FIRST_MISSING_CODE = 2_147_483_621  # labels from here on belong to ., .a, ..., .z
+_LABELLED = pa.dictionary(pa.int32(), pa.string())
+
+
+@dataclass(frozen=True)
+class _Variable:
+    kind: Kind
+    type: pa.DataType
+    labels: dict[int, str]
+
+
+@contextmanager
+def _reader(source: Source) -> Iterator[Any]:
+    try:
+        with (
+            source.open() as stream,
+            pd.read_stata(stream, iterator=True, convert_categoricals=False) as reader,
+        ):
+            yield reader
+    except BBDaskError:
+        raise
+    except (ValueError, struct.error, KeyError, IndexError, OverflowError) as error:
+        raise StorageError(
+            f"{source.path!r} is not a whole Stata file ({error}); copy or save it again"
+        ) from error
+
+
+def _variables(source: Source, options: TextOptions) -> dict[str, _Variable]:
+    with _reader(source) as reader:
+        label_sets = reader.value_labels()
+        # pandas has no public way to a variable's storage type or its set of labels.
+        storage, set_names = list(reader._dtyplist), list(reader._lbllist)
+        first = reader.read(1) if reader._nobs else reader.read()
+    variables = {}
+    for name, stored, set_name in zip(first.columns, storage, set_names, strict=True):
+        labels = {
+            int(code): label.strip() or str(code)
+            for code, label in sorted(label_sets.get(set_name, {}).items())
+            if code < _FIRST_MISSING_CODE and str(code) not in (options.missing_in(name) or ())
+        }
+        if first[name].dtype.kind == "M":
+            variable = _Variable("time", TIMESTAMP, {})
+        elif not isinstance(stored, np.dtype) or stored.kind not in "if":
+            variable = _Variable("text", pa.string(), {})
+        elif labels and options.types.get(name) != "number":
+            variable = _Variable("text", _LABELLED, labels)
+        else:
+            variable = _Variable("number", pa.int64() if stored.kind == "i" else pa.float64(), {})
+        declared = options.types.get(name, variable.kind)
+        if declared == "text" and variable.kind in ("number", "text") and name in options.types:
+            variable = replace(variable, kind="text", type=pa.string())
+        elif declared != variable.kind:
+            raise InputError(
+                f"column {name!r} of {source.path!r} is stored as {variable.kind!r}, "
+                f"and types= cannot make it {declared!r}; convert it in Stata"
+            )
+        variables[name] = variable
+    return variables
+
+
+class StataTable(TextFile):
+    def __init__(self, sources: list[Source], options: TextOptions) -> None:
+        self.files = [(source, _variables(source, options)) for source in sources]
+        super().__init__({source.path: list(found) for source, found in self.files}, options)
+        self.schema = {}
+        for name in self.names:
+            variables = self._everywhere(name)
+            labels = (label for variable in variables for label in variable.labels.values())
+            missing = options.missing_in(name) or ()
+            levels = tuple(label for label in dict.fromkeys(labels) if label not in missing)
+            is_labelled = variables[0].type == _LABELLED
+            self.schema[name] = Field(variables[0].kind, levels if is_labelled else None)
+
+    def _everywhere(self, name: str) -> list[_Variable]:
+        return [variables[name] for _, variables in self.files if name in variables]
+
+    def _type(self, name: str) -> pa.DataType:
+        types = {variable.type for variable in self._everywhere(name)}
+        if types == {pa.int64(), pa.float64()}:
+            return pa.float64()
+        if len(types) > 1:
+            raise InputError(
+                f"column {name!r} is of different kinds in different files, or labelled only in "
+                f"some; say types={{{name!r}: 'text'}} or types={{{name!r}: 'number'}}"
+            )
+        return types.pop()
+
+    def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        types = {name: self._type(name) for name in columns}
+        for source, variables in self.files:
+            with _reader(source) as reader:
+                reader.variable_labels()  # reads the header
+                rows = max(1, CHUNK_BYTES // reader._setup_dtype().itemsize)
+                for start in range(0, reader._nobs, rows):
+                    frame = reader.read(rows, columns=columns)
+                    yield pa.record_batch(
+                        {
+                            name: self._values(frame[name], variables[name], to, source, start)
+                            for name, to in types.items()
+                        }
+                    )
+
+    def _values(
+        self, column: pd.Series, variable: _Variable, to: pa.DataType, source: Source, start: int
+    ) -> pa.Array:
+        name = str(column.name)
+        missing = self.options.missing_in(name)
+        values = pa.array(column.to_numpy(), from_pandas=True)
+        if variable.kind == "time":
+            return values.cast(to)
+        if column.dtype.kind in "if":
+            values = without_codes(values.cast(pa.float64()), missing)
+            if variable.kind == "number":
+                return values.cast(to)
+            codes = values
+            at = pc.index_in(codes, pa.array(list(variable.labels), pa.float64()))
+            values = pa.array(list(variable.labels.values()), pa.string()).take(at)
+            if to == _LABELLED and values.null_count > codes.null_count:
+                index = pc.index(pc.and_(codes.is_valid(), values.is_null()), True).as_py()
+                raise InputError(
+                    f"column {name!r} has value labels, but none for {codes[index].as_py():g} in "
+                    f"row {start + index + 1} of {source.path!r}; say types={{{name!r}: 'number'}} "
+                    "for the numbers (with missing_values= for codes such as 'refused'), or "
+                    f"types={{{name!r}: 'text'}} for labels where there are any"
+                )
+            if values.null_count > codes.null_count:
+                values = pc.coalesce(values, pa.array(map(_digits, codes.to_pylist()), pa.string()))
+        values = pc.utf8_trim_whitespace(values.cast(pa.string()))
+        values = pc.if_else(pc.is_in(values, pa.array(["", *(missing or ())])), None, values)
+        if to != _LABELLED:
+            return values
+        levels = pa.array(self.schema[name].levels, pa.string())
+        return pa.DictionaryArray.from_arrays(pc.index_in(values, levels), levels)
+
+
+def _digits(number: float | None) -> str | None:
+    return None if number is None else repr(number).removesuffix(".0")
