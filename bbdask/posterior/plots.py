@@ -101,7 +101,6 @@ def _legend(figure: "Figure", colors: dict[str, str]) -> None:
 def _tidy(axes: "Axes") -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(axis="x", nbins=5)
-    axes.ticklabel_format(axis="x", scilimits=(-3, 6))
 
 
 def _intervals(figure: "Figure", curves: list[Curve]) -> int:

@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from bbdask.errors import InputError, InputTypeError, listing
-from bbdask.posterior.batches import PERCENTILES, Batches
+from bbdask.posterior.batches import PERCENTILES, Batches, divide
 from bbdask.posterior.record import Sample, Step
 
 COLUMNS = ("mean", "sd", "lower", "upper", "center_se", "estimate")
@@ -101,8 +101,7 @@ def _summarize(sample: Sample, batches: Batches, tail: float, rule: str) -> dict
         ratio = center_ratio(sample, sd)
         center_se = sd * ratio
         if sample.widened is not None:
-            batches, ratio = Batches.of(sample.widened, sample.subset_sizes), np.zeros_like(sd)
-            center_se = np.sqrt(np.maximum(batches.sd()[0] ** 2 - sd**2, 0))
+            batches, ratio, center_se = _shrunk(sample.widened, sample.subset_sizes, sd)
         lower, upper = (batches.quantile(p, rule, np.hypot(1, ratio)) for p in (tail, 1 - tail))
     values = [estimate + mean[0], sd, estimate + lower[0], estimate + upper[0], center_se, estimate]
     values += [np.sqrt(variance) for _, variance in (mean, spread, lower, upper)]
@@ -110,3 +109,18 @@ def _summarize(sample: Sample, batches: Batches, tail: float, rule: str) -> dict
         name: value.reshape(sample.estimate.shape)
         for name, value in zip(COLUMNS + ERROR_COLUMNS, values, strict=True)
     }
+
+
+def _shrunk(
+    widened: np.ndarray, subset_sizes: np.ndarray | None, sd: np.ndarray
+) -> tuple[Batches, np.ndarray, np.ndarray]:
+    """Widened roots shrunk to this sd, the ratio that stretches them back, and center_se.
+
+    Going there and back leaves the quantiles as they are, and puts the error of the mean, about
+    which the roots were widened, into their Monte Carlo errors.
+    """
+    wide = Batches.of(widened, subset_sizes)
+    mean, center_se = wide.mean()[0], np.sqrt(np.maximum(wide.sd()[0] ** 2 - sd**2, 0))
+    ratio = divide(center_se, sd, 0)
+    shrunk = mean + (widened.reshape(len(widened), -1) - mean) / np.hypot(1, ratio)
+    return Batches.of(shrunk, subset_sizes), ratio, center_se
