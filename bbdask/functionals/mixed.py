@@ -1,0 +1,227 @@
+"""Linear mixed models."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bbdask.errors import FitError, InputError, listing
+from bbdask.functionals import checks
+from bbdask.functionals.linear import LeastSquaresFit
+from bbdask.functionals.mixed_groups import Grouping, add_group_products
+from bbdask.functionals.mixed_likelihood import Reader, Within, maximise
+from bbdask.functionals.products import FEW_DRAWS, batches, pair_count, unpack
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
+from bbdask.functionals.scatter import Scatter, block_scatter
+from bbdask.rounds import Program, Sweep, ready
+
+MOST_RANDOM_TERMS = 20
+
+
+class Mixed(Functional):
+    """The fixed effects of a linear mixed model: β = (Σ wᵢXᵢᵀV̂ᵢ⁻¹Xᵢ)⁻¹ Σ wᵢXᵢᵀV̂ᵢ⁻¹yᵢ.
+
+    The sums run over groups, and a group gets one weight. V̂ᵢ = σ̂²I + ZᵢĜZᵢᵀ is the
+    maximum-likelihood estimate, and is the same in every draw.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the fixed effects, such as ``"score ~ age + gender"``.
+    groups : str
+        The column whose equal values make a group. A group's rows may lie anywhere in the
+        table. Sampling weights must be equal within a group.
+    random : str, default "1"
+        The terms Z whose coefficients vary by group, as the right side of a formula: ``"1"``
+        for an intercept, ``"1 + age"`` for a slope as well. There may be up to 20, and their
+        covariance G is unrestricted.
+
+    Examples
+    --------
+    >>> import bbdask as bb, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> school, x = rng.integers(500, size=5000), rng.normal(size=5000)
+    >>> y = 2 * x + rng.normal(size=500)[school] + rng.normal(size=5000)
+    >>> model = bb.Mixed("y ~ x", groups="school")
+    >>> post = bb.lossless(model, {"school": school, "x": x, "y": y}, seed=0)
+    >>> float(post.summary().loc["x", "mean"].round(1))
+    2.0
+    """
+
+    def __init__(self, formula: str, groups: str, random: str = "1") -> None:
+        self.formula = checks.text(formula, "formula")
+        self.groups = checks.text(groups, "groups")
+        self.random = checks.text(random, "random")
+        self.inputs = Formula(formula, random=random)
+
+    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+        terms, random = layout.parts["terms"], len(layout.parts["random"])
+        if not 1 <= random <= MOST_RANDOM_TERMS:
+            raise InputError(
+                f"random={self.random!r} makes {random} terms, but there must be 1 to "
+                f"{MOST_RANDOM_TERMS}; '1' is a random intercept, and '1 + x' adds a slope"
+            )
+        scatter = yield Sweep(block_scatter)
+        transform = _least_squares_basis(scatter, layout)
+        reader = Reader(transform, random, scatter.weight / scatter.rows)
+        within = yield Sweep(reader.within)
+        self._require_replication(within, layout)
+
+        sizes = np.hypot(scatter.mean, np.linalg.norm(scatter.root, axis=0) / scatter.weight**0.5)
+        spread = np.hypot(
+            scatter.mean @ transform[-1],
+            np.linalg.norm(scatter.root @ transform[-1]) / scatter.weight**0.5,
+        )
+        if spread <= _rounding(transform[-1], sizes):  # an exact fit, the same under any V
+            root = np.diag([*np.ones(len(terms)), 0.0])
+            return _finish(terms, scatter, transform, root, np.zeros((random, random)))
+
+        basis, variance = _within_fit(within, scatter.rows)
+        if variance < 1e-4 * spread**2:  # most digits of the sums went on the gaps between groups
+            transform = np.vstack([transform[:random], basis @ transform[random:]])
+            reader = replace(reader, transform=transform)
+            within = yield Sweep(reader.within)
+            variance = _within_fit(within, scatter.rows)[1]
+        if variance <= max(_rounding(transform[-1], sizes), 1e-8 * spread) ** 2:
+            raise FitError(
+                f"within each group of {self.groups!r} the model leaves no variation in "
+                f"{listing(layout.parts['outcome'])}, so there is no residual variance; if the "
+                "outcome belongs to the group, keep one row of each and use Linear"
+            )
+        ratio = max(spread**2 / variance - 1, 0.01) / random
+        best = yield from maximise(reader, within, scatter.rows, ratio)
+        return _finish(terms, scatter, transform, best.root, best.guess.basis @ best.guess.factor)
+
+    def _require_replication(self, within: Within, layout: Layout) -> None:
+        if within.groups < 2:
+            raise FitError(
+                f"{self.groups!r} has only one group, and a mixed model needs several; "
+                "use Linear, or another column for groups"
+            )
+        if within.freedom > 0:
+            return
+        if len(names := layout.parts["random"]) == 1:
+            cause, cure = "has only one row", "use Linear"
+        else:
+            cause = f"has only one row, or no more rows than the random terms {listing(names)}"
+            cure = "use fewer random terms, or Linear"
+        raise FitError(
+            f"every group of {self.groups!r} {cause}, so the variance within groups cannot be "
+            f"told from that between them; {cure}"
+        )
+
+
+def _least_squares_basis(scatter: Scatter, layout: Layout) -> np.ndarray:
+    """Takes a row to (orthonormal random terms, orthonormal terms, least-squares residual)."""
+    random, terms = layout.span("random"), layout.span("terms")
+    scatter.require_full_rank(layout.parts["terms"], range(terms.start, terms.stop))
+    try:
+        scatter.require_full_rank(layout.parts["random"])
+    except FitError as error:
+        raise FitError(f"among the random terms, {error}") from None
+    transform = np.zeros_like(scatter.root)
+    for part in (random, slice(terms.start, None)):
+        root = replace(scatter, mean=scatter.mean[part], root=scatter.root[:, part]).uncentred()
+        if part is not random:
+            root[-1, -1] = 1  # the residual keeps the outcome's units, and may be 0
+        transform[part, part] = np.linalg.inv(root).T
+    return transform
+
+
+def _rounding(combination: np.ndarray, sizes: np.ndarray) -> float:
+    """A bound on the typical rounding error in a combination of variables of these sizes."""
+    return 2e-15 * float(np.abs(combination) @ sizes)
+
+
+def _within_fit(within: Within, rows: int) -> tuple[np.ndarray, float]:
+    """The regression within groups: a basis that ends in its residual, and that one's variance."""
+    spectrum, vectors = np.linalg.eigh(within.gram[:-1, :-1])
+    varies = spectrum > 1e-10 * rows
+    along = within.gram[-1, :-1] @ vectors[:, varies]
+    basis = np.eye(len(within.gram))
+    basis[:-1, :-1] = vectors.T
+    basis[-1, :-1] = -vectors[:, varies] @ (along / spectrum[varies])
+    return basis, float(basis[-1] @ within.gram @ basis[-1]) / within.freedom
+
+
+def _finish(
+    terms: tuple[str, ...],
+    scatter: Scatter,
+    transform: np.ndarray,
+    root: np.ndarray,
+    factor: np.ndarray,
+) -> "MixedFit":
+    """The fit, from the `root` of the mean of UᵀV⁻¹U and D's `factor`, both after `transform`."""
+    random, spread = len(factor), float(root[-1, -1])
+    unit = spread or 1.0
+    root = root.copy()
+    root[-1, -1] = unit
+    transform = transform.copy()
+    transform[random:] = np.linalg.inv(root).T @ transform[random:]
+    loadings = spread * transform[:random, :random].T @ factor
+    return MixedFit(
+        terms=terms,
+        estimate=-transform[-1, random:-1] / transform[-1, -1],
+        transform=transform,
+        back=transform[random:-1, random:-1].T * unit,
+        exact=spread == 0,
+        weight=scatter.weight,
+        rows=scatter.rows,
+        factor=factor,
+        residual_variance=spread**2,
+        random_covariance=loadings @ loadings.T,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedFit(LeastSquaresFit):
+    """Least squares on the rows whitened by V̂.
+
+    Here `transform` gives the random terms Z first, and V̂ ∝ I + Z·factor·factorᵀ·Zᵀ for those.
+    `residual_variance` and `random_covariance` are σ̂² and Ĝ in the data's own units.
+    """
+
+    factor: np.ndarray
+    residual_variance: float
+    random_covariance: np.ndarray
+
+    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+        size = len(self.terms) + 1
+        roots = np.empty((len(draws), len(self.terms)))
+        for run in batches(len(draws), pair_count(size)):
+            noise = yield Sweep(partial(self._noise_products, draws[run]))
+            for part in batches(len(noise), size**2, 2**17):
+                roots[run][part] = self._solve(unpack(noise[part], size))
+        return roots
+
+    def _noise_products(self, draws: np.ndarray, block: Block) -> np.ndarray:
+        """Σ noise·UᵀV̂⁻¹U over groups, as draws × pairs."""
+        grouping, size = Grouping.of(block.groups), len(self.terms) + 1
+        weights = block.weights.take(grouping.first_rows)
+
+        def products(groups: slice) -> np.ndarray:
+            sums = np.zeros((groups.stop - groups.start, pair_count(size)))
+            for slab in grouping.slabs(block.data, self.transform, groups):
+                at = slice(slab.groups.start - groups.start, slab.groups.stop - groups.start)
+                add_group_products(sums[at], slab.whiten(self.factor), slab.edges)
+            return sums.astype(np.float32).T
+
+        if len(draws) > FEW_DRAWS:
+            return weights.perturb(products, pair_count(size), draws)
+        noise, total = weights.dense(draws) - weights.mean, np.zeros((len(draws), size, size))
+        for slab in grouping.slabs(block.data, self.transform):
+            rows = slab.whiten(self.factor)
+            by_row = np.repeat(noise[:, slab.groups], np.diff(slab.edges), axis=1)
+            total += rows.T @ (by_row[..., None] * rows)
+        return total[:, *np.triu_indices(size)]
+
+    def _influence(self, block: Block) -> np.ndarray:
+        """Only the sum over a group's rows has a meaning."""
+        influence = np.empty((len(self.terms), len(block)))
+        for slab in Grouping.of(block.groups).slabs(block.data, self.transform):
+            rows = slab.whiten(self.factor)
+            influence[:, slab.rows] = self.back @ rows[:, :-1].T * (rows[:, -1] / self.weight)
+        return influence
+
+    def model_covariance(self) -> Program[np.ndarray]:
+        return ready(self.back @ self.back.T * (not self.exact) / self.rows)

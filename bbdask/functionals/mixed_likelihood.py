@@ -1,0 +1,262 @@
+"""The maximum-likelihood covariance of a mixed model, σ²(I + ZDZᵀ) in each group.
+
+With β and σ² profiled out, the deviance is Σw·log det V + N·log(Σw·rᵀV⁻¹r), a function of D.
+Variables are whitened beforehand, and the last is a residual.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bbdask.errors import FitError
+from bbdask.functionals.mixed_groups import Grouping, Slab, run_edges, shrink
+from bbdask.functionals.protocol import Block
+from bbdask.functionals.semidefinite import constrained_step, factor_of, point_of, symmetric_basis
+from bbdask.rounds import Program, Sweep, add_all
+
+# Heads of up to this many float64 cells (4 MB) travel with a total, and save all further sweeps.
+MOST_KEPT = 2**19
+MOST_EVALUATIONS = 100
+# The fall in deviance still to be had at the end: D is within 10⁻⁴ standard errors.
+TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Heads:
+    """Groups' weights w, and their heads as [R, √w·B]."""
+
+    weights: np.ndarray
+    values: np.ndarray
+
+    def pooled(self) -> "Heads":
+        """The same likelihood from fewer heads: groups with one R count only through Σw·B⊗B."""
+        count, random, width = self.values.shape
+        cells = random * (width - random)
+        designs = self.values[..., :random].reshape(count, -1)
+        order = np.argsort(designs.sum(axis=1))
+        edges = run_edges(np.diff(designs[order], axis=0).any(axis=1))
+        large = np.diff(edges) > 2 * cells + 32
+        alone = order[np.repeat(~large, np.diff(edges))]
+        weights, values = [self.weights[alone]], [self.values[alone]]
+        for run in np.flatnonzero(large):
+            alike = order[edges[run] : edges[run + 1]]
+            flat = self.values[alike, :, random:].reshape(-1, cells)
+            gram = flat.T @ flat
+            size = np.sqrt(np.diag(gram)) + 1e-150  # scaled, so that small columns keep digits
+            spectrum, vectors = np.linalg.eigh(gram / size / size[:, None])
+            root = (vectors * np.sqrt(np.maximum(spectrum, 0))).T * size
+            values.append(self.values[alike[:cells]])
+            values[-1][..., random:] = root.reshape(cells, random, -1)
+            weights.append(np.full(cells, self.weights[alike].sum() / cells))
+        return Heads(np.concatenate(weights), np.concatenate(values))
+
+
+@dataclass(frozen=True)
+class Within:
+    """What does not depend on D. `heads` is None if they are too many to keep.
+
+    `groups` counts those of positive weight. `freedom` is Σw·(rows − rank Z), and `gram` is
+    Σw(U − QB)ᵀ(U − QB).
+    """
+
+    groups: int
+    freedom: float
+    gram: np.ndarray
+    heads: Heads | None
+
+    def __add__(self, other: "Within") -> "Within":
+        heads = None
+        if self.heads and other.heads:
+            heads = _kept(
+                Heads(
+                    np.concatenate([self.heads.weights, other.heads.weights]),
+                    np.concatenate([self.heads.values, other.heads.values]),
+                )
+            )
+        return Within(
+            self.groups + other.groups, self.freedom + other.freedom, self.gram + other.gram, heads
+        )
+
+
+def _kept(heads: Heads) -> Heads | None:
+    if heads.values.size <= MOST_KEPT:
+        return heads
+    heads = heads.pooled()
+    # Leave room, or every later merge would pool again.
+    return heads if heads.values.size <= MOST_KEPT // 2 else None
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Takes blocks to heads. `transform` whitens the variables; weights are in `unit`s."""
+
+    transform: np.ndarray
+    random: int
+    unit: float
+
+    def _split(self, block: Block) -> Iterator[tuple[Slab, Heads]]:
+        grouping = Grouping.of(block.groups)
+        weights = grouping.weights(block.weights.mean) / self.unit
+        for slab in grouping.slabs(block.data, self.transform):
+            heads = Heads(weights[slab.groups], slab.split(self.random))
+            heads.values[..., self.random :] *= np.sqrt(heads.weights)[:, None, None]
+            yield slab, heads
+
+    def within(self, block: Block) -> Within:
+        return add_all(self._within(slab, heads) for slab, heads in self._split(block))
+
+    def _within(self, slab: Slab, heads: Heads) -> Within:
+        weights, sizes, rest = heads.weights, np.diff(slab.edges), slab.values
+        ranks = np.count_nonzero(np.diagonal(heads.values, axis1=1, axis2=2), axis=1)
+        if weights.min() == weights.max():
+            gram = rest.T @ rest * weights[0]
+        else:
+            rest *= np.repeat(np.sqrt(weights), sizes)[:, None]
+            gram = rest.T @ rest
+        return Within(
+            int(np.count_nonzero(weights)),
+            float(weights @ np.maximum(sizes - ranks, 0)),
+            gram[self.random :, self.random :],
+            _kept(heads),
+        )
+
+    def between(self, guess: "Guess", block: Block) -> tuple[np.ndarray, ...]:
+        return add_all(guess.sums(heads) for _, heads in self._split(block))
+
+
+@dataclass(frozen=True)
+class Guess:
+    """D = (basis·factor)(basis·factor)ᵀ, and the combination of variables that is the residual.
+
+    Derivatives are taken in `basis`, which follows the fit so that they stay well scaled.
+    """
+
+    basis: np.ndarray
+    factor: np.ndarray
+    residual: np.ndarray
+
+    def sums(self, heads: Heads) -> tuple[np.ndarray, ...]:
+        """Weighted sums of log det V, UᵀV⁻¹U less its within part, K, K⊗K, E⊗E and K⊗eeᵀ.
+
+        Here K = ZᵀV⁻¹Z, E = ZᵀV⁻¹U and e = E·residual.
+        """
+        count, random, width = heads.values.shape
+        values = heads.values.copy()
+        flat = values.reshape(-1, width)
+        flat[:, :random] = flat[:, :random] @ self.basis
+        log_dets = shrink(values, self.factor)
+        cross = np.einsum("gra,grj->gaj", values[..., :random], values)
+        k = cross[..., :random].reshape(count, -1)
+        effects = cross[..., random:].reshape(count, -1)
+        e = (effects.reshape(count * random, -1) @ self.residual).reshape(count, random)
+        return (
+            heads.weights @ log_dets,
+            (flat.T @ flat)[random:, random:],
+            heads.weights @ k,
+            (k.T * heads.weights) @ k,
+            effects.T @ effects,
+            k.T @ (e[:, :, None] * e[:, None]).reshape(count, -1),
+        )
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The deviance at a guess, with its derivatives in `semidefinite`'s coordinates.
+
+    `root` is the triangular factor of Σw·UᵀV⁻¹U / N. `skewed` says that the basis had to move
+    so far that the second derivatives have lost their digits.
+    """
+
+    guess: Guess
+    root: np.ndarray
+    deviance: float
+    gradient: np.ndarray
+    expected: np.ndarray
+    observed: np.ndarray
+    skewed: bool
+
+    @classmethod
+    def at(cls, guess: Guess, sums: tuple, within: Within, rows: int) -> "Profile":
+        log_det, between, k, kk, effects, kee = sums
+        random, width = len(guess.basis), len(between)
+        root = np.linalg.cholesky((within.gram + between) / rows, upper=True)
+        inverse = np.linalg.inv(root)  # orthonormal regressors, then the unit residual
+
+        # Move to the basis in which the groups' mean K is I.
+        spectrum, vectors = np.linalg.eigh(k.reshape(random, random) / within.groups)
+        spectrum = np.maximum(spectrum, 1e-14 * spectrum[-1])
+        turn = vectors / np.sqrt(spectrum)
+        directions = turn @ symmetric_basis(random).reshape(-1, random, random) @ turn.T
+        directions = directions.reshape(len(directions), -1)
+
+        def traces(products: np.ndarray) -> np.ndarray:
+            """tr(A·X·B·Y) for each pair of directions X and Y, from A⊗B."""
+            paired = products.reshape((random,) * 4).transpose(1, 2, 3, 0)
+            return directions @ paired.reshape(random**2, -1) @ directions.T
+
+        mixed = (effects.reshape(-1, width) @ inverse[:, -1]).reshape(random, width, random)
+        pulls = directions @ mixed.transpose(0, 2, 1).reshape(-1, width) @ inverse
+        slopes, own = pulls[:, :-1], pulls[:, -1]
+        spread, curvature = directions @ k, traces(kk)
+        observed = 2 * traces(kee) / root[-1, -1] ** 2 - curvature
+        return cls(
+            Guess(
+                guess.basis @ turn,
+                (vectors * np.sqrt(spectrum)).T @ guess.factor,
+                inverse[:, -1] * root[-1, -1],
+            ),
+            root,
+            deviance=log_det + 2 * rows * np.log(root[-1, -1]),
+            gradient=spread - own,
+            expected=curvature - np.outer(spread, spread) / rows,
+            observed=observed - (2 * slopes @ slopes.T + np.outer(own, own)) / rows,
+            skewed=spectrum[-1] > 1e4 * spectrum[0],
+        )
+
+    def step(self) -> np.ndarray | None:
+        """Fisher scoring from afar and Newton's method nearby; None at the optimum."""
+        point = point_of(self.guess.factor)
+        spectrum, vectors = np.linalg.eigh(self.expected)
+        # The data may determine V without determining all of D.
+        root = vectors * np.sqrt(np.maximum(spectrum, 1e-9 * spectrum[-1]))
+        step = constrained_step(point, self.gradient, root @ root.T)
+        if max(abs(self.gradient @ step), np.sum((step @ root) ** 2)) < TOLERANCE:
+            return None
+        if np.linalg.norm(step) > 0.25:
+            return step
+        inverse = np.linalg.inv(root)
+        ratios, vectors = np.linalg.eigh(inverse @ self.observed @ inverse.T)
+        root = root @ vectors * np.sqrt(np.maximum(ratios, 0.05))
+        return constrained_step(point, self.gradient, root @ root.T)
+
+
+def maximise(reader: Reader, within: Within, rows: int, ratio: float) -> Program[Profile]:
+    """Climb the likelihood from D = ratio·I. N is `rows`, the sum of the rows' weights."""
+    heads = within.heads and within.heads.pooled()
+    identity = np.eye(reader.random)
+    guess = Guess(identity, np.sqrt(ratio) * identity, np.eye(len(within.gram))[-1])
+    best: Profile | None = None
+    step = np.zeros(0)
+    for _ in range(MOST_EVALUATIONS):
+        sums = guess.sums(heads) if heads else (yield Sweep(partial(reader.between, guess)))
+        try:
+            trial = Profile.at(guess, sums, within, rows)
+        except np.linalg.LinAlgError:
+            break
+        # The allowance is for rounding, which hides the last small gains.
+        if best and trial.deviance > best.deviance + 0.1 * best.gradient @ step + 1e-9 * rows:
+            slope = best.gradient @ step
+            step = step * np.clip(slope / (2 * (best.deviance + slope - trial.deviance)), 0.1, 0.6)
+        elif trial.skewed:
+            guess = trial.guess
+            continue
+        elif (onward := trial.step()) is None:
+            return trial
+        else:
+            best, step = trial, onward
+        guess = replace(best.guess, factor=factor_of(point_of(best.guess.factor) + step))
+    raise FitError(
+        "the variances of the random terms did not converge; use fewer random terms, or more groups"
+    )
