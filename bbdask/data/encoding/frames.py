@@ -1,0 +1,49 @@
+"""Rows as the DataFrame that a user's own function gets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bbdask.data.columns import Columns, Schema
+from bbdask.data.encoding.encoder import Encoder
+from bbdask.data.encoding.levels import Levels
+from bbdask.data.encoding.nodes import blame
+from bbdask.data.encoding.values import require_finite, unmasked, widened
+from bbdask.errors import unknown_column
+
+MOST_CATEGORIES = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class FrameEncoder(Encoder):
+    kinds: Mapping[str, str]
+    categories: Mapping[str, tuple[Levels, pd.CategoricalDtype]]
+
+    def __call__(self, columns: Columns) -> pd.DataFrame:
+        return pd.DataFrame({name: self._own(name, columns) for name in self.kinds}, copy=False)
+
+    def _own(self, name: str, columns: Columns) -> Any:
+        """A copy of the column, so that writing to the frame leaves the source alone."""
+        if name not in columns:
+            raise unknown_column(name, columns)
+        if name in self.categories:
+            levels, dtype = self.categories[name]
+            with blame(name):
+                codes = levels.codes(widened(columns[name]))
+            return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+        if self.kinds[name] == "text":
+            return pd.Series(np.array(columns[name], dtype=object)).infer_objects().array
+        values = np.asarray(unmasked(columns[name]))
+        if values.dtype.kind == "f":
+            require_finite(values, name)
+            return values.astype(np.float64)
+        if values.dtype.kind in "iu" and values.dtype != np.uint64:
+            return values.astype(np.int64)  # int8 would wrap in the user's arithmetic
+        return values.copy()
+
+
+def category_type(name: str, levels: tuple[Any, ...], schema: Schema) -> pd.CategoricalDtype:
+    return pd.CategoricalDtype(list(levels), ordered=schema[name].levels is not None)
