@@ -5,6 +5,7 @@ before its worker connects.
 """
 
 import asyncio
+import itertools
 import logging
 import re
 import shlex
@@ -99,6 +100,7 @@ class WorkerJob(SLURMJob):
         self.sbatch, self.scratch, self.logs, self.timeout = sbatch, scratch, logs, timeout
         self.log = logs / f"{self.name}.log"
         self.refusal: BBDaskError | None = None
+        self.created = time.monotonic()
         scratch_word, log_word = shlex.quote(str(scratch)), shlex.quote(str(self.log))
         self._job_script_prologue = [
             f"test -w {scratch_word} || exit {NO_SCRATCH}",
@@ -169,7 +171,8 @@ class WatchedCluster(SLURMCluster):
         self.failure: BBDaskError | None = None
         #: Whether work is being cancelled for want of workers.
         self.stranded = False
-        self.joined: set[object] = set()
+        self.arrivals: dict[object, float] = {}
+        self.numbers = itertools.count()
         self.waiting: dict[str, str] = {}
         self.last_worker = self.next_review = time.monotonic()
         self.pause = 1.0
@@ -177,6 +180,10 @@ class WatchedCluster(SLURMCluster):
 
     def _get_worker_security(self, security: Any) -> None:
         """The keys' paths come quoted in the worker's arguments; the base class would not quote."""
+
+    def _new_worker_name(self, worker_number: int) -> str:
+        # Dask cancels a lost worker's job by name a little later, so a name is not used again.
+        return super()._new_worker_name(next(self.numbers))
 
     def keep(self, least: int, most: int) -> None:
         """Start `least` jobs now, and up to `most` while there is work for them."""
@@ -220,7 +227,7 @@ class WatchedCluster(SLURMCluster):
         for name, job in jobs.items():
             if job.job_id in live or name not in self.worker_spec:
                 continue
-            if name not in self.joined:
+            if self.arrivals.get(name, 0) < job.created:
                 is_news, self.failure = self.failure is None, await job.failure()
                 if is_news and self.client is not None:
                     logger.warning("%s", self.failure)
@@ -261,7 +268,7 @@ class Arrivals(SchedulerPlugin):
         self.cluster = cluster
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        self.cluster.joined.add(scheduler.workers[worker].name)
+        self.cluster.arrivals[scheduler.workers[worker].name] = time.monotonic()
         self.cluster.failure, self.cluster.pause = None, 1.0
 
 
