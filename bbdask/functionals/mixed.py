@@ -12,7 +12,7 @@ from bbdask.functionals.mixed_groups import Grouping, add_group_products
 from bbdask.functionals.mixed_likelihood import Reader, Within, maximise
 from bbdask.functionals.products import FEW_DRAWS, batches, pair_count, unpack
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
-from bbdask.functionals.scatter import Scatter, block_scatter
+from bbdask.functionals.scatter import Scatter
 from bbdask.rounds import Program, Sweep, ready
 
 MOST_RANDOM_TERMS = 20
@@ -61,7 +61,7 @@ class Mixed(Functional):
                 f"random={self.random!r} makes {random} terms, but there must be 1 to "
                 f"{MOST_RANDOM_TERMS}; '1' is a random intercept, and '1 + x' adds a slope"
             )
-        scatter = yield Sweep(block_scatter)
+        scatter = yield from _scatter(layout)
         transform = _least_squares_basis(scatter, layout)
         reader = Reader(transform, random, scatter.weight / scatter.rows)
         within = yield Sweep(reader.within)
@@ -111,6 +111,20 @@ class Mixed(Functional):
         )
 
 
+def _scatter(layout: Layout) -> Program[Scatter]:
+    """All variables' scatter. Repeated columns would force the slow QR, so they are read once."""
+    random, terms = layout.parts["random"], layout.parts["terms"]
+    if not set(random) <= set(terms):
+        return (yield Sweep(partial(_scatter_from, 0)))
+    scatter = yield Sweep(partial(_scatter_from, len(random)))
+    columns = [*map(terms.index, random), *range(len(terms) + 1)]
+    return replace(scatter, mean=scatter.mean[columns], root=scatter.root[:, columns])
+
+
+def _scatter_from(first: int, block: Block) -> Scatter:
+    return Scatter.of(block.data[first:], block.weights.mean)
+
+
 def _least_squares_basis(scatter: Scatter, layout: Layout) -> np.ndarray:
     """Takes a row to (orthonormal random terms, orthonormal terms, least-squares residual)."""
     random, terms = layout.span("random"), layout.span("terms")
@@ -119,7 +133,7 @@ def _least_squares_basis(scatter: Scatter, layout: Layout) -> np.ndarray:
         scatter.require_full_rank(layout.parts["random"])
     except FitError as error:
         raise FitError(f"among the random terms, {error}") from None
-    transform = np.zeros_like(scatter.root)
+    transform = np.zeros((len(layout.names),) * 2)
     for part in (random, slice(terms.start, None)):
         root = replace(scatter, mean=scatter.mean[part], root=scatter.root[:, part]).uncentred()
         if part is not random:

@@ -161,6 +161,25 @@ def _shrink(heads: np.ndarray, factor: np.ndarray, work: np.ndarray, pivots: np.
                     heads[g, b, j] -= column[b] * heads[g, a, j]
 
 
+def head_products(heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each head's RᵀR and RᵀB, flattened."""
+    count, random, width = heads.shape
+    squares, crosses = np.zeros((count, random, random)), np.zeros((count, random, width - random))
+    _add_head_products(squares, heads, np.uint64(0))
+    _add_head_products(crosses, heads, np.uint64(random))
+    return squares.reshape(count, -1), crosses.reshape(count, -1)
+
+
+@kernel
+def _add_head_products(out: np.ndarray, heads: np.ndarray, first: np.uint64) -> None:
+    for g in range(len(heads)):
+        for row in range(heads.shape[1]):
+            for a in range(heads.shape[1]):
+                left = heads[g, row, a]
+                for j in range(np.uint64(out.shape[2])):
+                    out[g, a, j] += left * heads[g, row, first + j]
+
+
 @kernel
 def add_group_products(out: np.ndarray, values: np.ndarray, edges: np.ndarray) -> None:
     """Add to `out[g]` the products vᵢvⱼ, i ≤ j, of group g's rows of `values`."""

@@ -11,14 +11,14 @@ from functools import partial
 import numpy as np
 
 from bbdask.errors import FitError
-from bbdask.functionals.mixed_groups import Grouping, Slab, run_edges, shrink
+from bbdask.functionals.mixed_groups import Grouping, Slab, head_products, run_edges, shrink
 from bbdask.functionals.protocol import Block
-from bbdask.functionals.semidefinite import constrained_step, factor_of, point_of, symmetric_basis
+from bbdask.functionals.semidefinite import choose_step, symmetric_basis
 from bbdask.rounds import Program, Sweep, add_all
 
 # Heads of up to this many float64 cells (4 MB) travel with a total, and save all further sweeps.
 MOST_KEPT = 2**19
-MOST_EVALUATIONS = 100
+MOST_EVALUATIONS = 200
 # The fall in deviance still to be had at the end: D is within 10⁻⁴ standard errors.
 TOLERANCE = 1e-8
 
@@ -36,7 +36,7 @@ class Heads:
         cells = random * (width - random)
         designs = self.values[..., :random].reshape(count, -1)
         order = np.argsort(designs.sum(axis=1))
-        edges = run_edges(np.diff(designs[order], axis=0).any(axis=1))
+        edges = run_edges(np.count_nonzero(np.diff(designs[order], axis=0), axis=1))
         large = np.diff(edges) > 2 * cells + 32
         alone = order[np.repeat(~large, np.diff(edges))]
         weights, values = [self.weights[alone]], [self.values[alone]]
@@ -147,9 +147,7 @@ class Guess:
         flat = values.reshape(-1, width)
         flat[:, :random] = flat[:, :random] @ self.basis
         log_dets = shrink(values, self.factor)
-        cross = np.einsum("gra,grj->gaj", values[..., :random], values)
-        k = cross[..., :random].reshape(count, -1)
-        effects = cross[..., random:].reshape(count, -1)
+        k, effects = head_products(values)
         e = (effects.reshape(count * random, -1) @ self.residual).reshape(count, random)
         return (
             heads.weights @ log_dets,
@@ -215,30 +213,13 @@ class Profile:
             skewed=spectrum[-1] > 1e4 * spectrum[0],
         )
 
-    def step(self) -> np.ndarray | None:
-        """Fisher scoring from afar and Newton's method nearby; None at the optimum."""
-        point = point_of(self.guess.factor)
-        spectrum, vectors = np.linalg.eigh(self.expected)
-        # The data may determine V without determining all of D.
-        root = vectors * np.sqrt(np.maximum(spectrum, 1e-9 * spectrum[-1]))
-        step = constrained_step(point, self.gradient, root @ root.T)
-        if max(abs(self.gradient @ step), np.sum((step @ root) ** 2)) < TOLERANCE:
-            return None
-        if np.linalg.norm(step) > 0.25:
-            return step
-        inverse = np.linalg.inv(root)
-        ratios, vectors = np.linalg.eigh(inverse @ self.observed @ inverse.T)
-        root = root @ vectors * np.sqrt(np.maximum(ratios, 0.05))
-        return constrained_step(point, self.gradient, root @ root.T)
-
 
 def maximise(reader: Reader, within: Within, rows: int, ratio: float) -> Program[Profile]:
     """Climb the likelihood from D = ratio·I. N is `rows`, the sum of the rows' weights."""
     heads = within.heads and within.heads.pooled()
     identity = np.eye(reader.random)
     guess = Guess(identity, np.sqrt(ratio) * identity, np.eye(len(within.gram))[-1])
-    best: Profile | None = None
-    step = np.zeros(0)
+    best, step = None, None
     for _ in range(MOST_EVALUATIONS):
         sums = guess.sums(heads) if heads else (yield Sweep(partial(reader.between, guess)))
         try:
@@ -246,17 +227,17 @@ def maximise(reader: Reader, within: Within, rows: int, ratio: float) -> Program
         except np.linalg.LinAlgError:
             break
         # The allowance is for rounding, which hides the last small gains.
-        if best and trial.deviance > best.deviance + 0.1 * best.gradient @ step + 1e-9 * rows:
-            slope = best.gradient @ step
-            step = step * np.clip(slope / (2 * (best.deviance + slope - trial.deviance)), 0.1, 0.6)
+        if best and step and not trial.deviance < best.deviance - step.gain / 4 + 1e-9 * rows:
+            step = step.halved()
         elif trial.skewed:
             guess = trial.guess
             continue
-        elif (onward := trial.step()) is None:
-            return trial
         else:
-            best, step = trial, onward
-        guess = replace(best.guess, factor=factor_of(point_of(best.guess.factor) + step))
+            best = trial
+            step = choose_step(best.guess.factor, best.gradient, best.expected, best.observed)
+            if step.gain < TOLERANCE:
+                return best
+        guess = replace(best.guess, factor=step.end())
     raise FitError(
         "the variances of the random terms did not converge; use fewer random terms, or more groups"
     )

@@ -1,50 +1,99 @@
-"""Newton's step for a covariance matrix, which may end on the boundary of the valid ones."""
+"""Second-order steps for a covariance matrix D, whose optimum may be singular.
 
+Derivatives are in the coordinates of `symmetric_basis`, scaled so that a step of 1 is long.
+"""
+
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
+FAR = 0.3
+
 
 @cache
 def symmetric_basis(size: int) -> np.ndarray:
-    """Orthonormal rows that span the flattened symmetric matrices. Points are coordinates in it."""
+    """Orthonormal rows that span the flattened symmetric matrices."""
     rows, columns = np.triu_indices(size)
     basis, each = np.zeros((len(rows), size, size)), np.arange(len(rows))
     basis[each, rows, columns] = basis[each, columns, rows] = np.where(rows == columns, 1, 0.5**0.5)
     return basis.reshape(len(rows), -1)
 
 
-def point_of(factor: np.ndarray) -> np.ndarray:
-    """The coordinates of factor·factorᵀ."""
+@cache
+def _lower_units(size: int) -> np.ndarray:
+    """The matrices with a single 1, on or below the diagonal."""
+    return np.eye(size**2)[np.tri(size, dtype=bool).ravel()].reshape(-1, size, size)
+
+
+def _point(factor: np.ndarray) -> np.ndarray:
     return symmetric_basis(len(factor)) @ (factor @ factor.T).ravel()
 
 
-def factor_of(point: np.ndarray) -> np.ndarray:
-    """A square root of the positive semidefinite matrix nearest to a point."""
+def _matrix(point: np.ndarray) -> np.ndarray:
     size = int((2 * len(point)) ** 0.5)
-    values, vectors = np.linalg.eigh((point @ symmetric_basis(size)).reshape(size, size))
-    return vectors * np.sqrt(np.maximum(values, 0))
+    return (point @ symmetric_basis(size)).reshape(size, size)
 
 
-def constrained_step(point: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-    """The s that minimises gᵀs + sᵀHs/2, for a positive H, with point + s semidefinite."""
-    free = point - np.linalg.solve(hessian, gradient)
-    nearest = point_of(factor_of(free))
-    if len(point) == 1 or np.linalg.norm(nearest - free) <= 1e-14 * np.linalg.norm(free):
-        return nearest - point
-    # ADMM, started so that it stands still exactly if `point` is the constrained minimum.
-    penalty = np.trace(hessian) / len(point)
-    step, multiplier = np.zeros_like(point), -gradient
-    for turn in range(1000):
-        if turn % 10 == 0:
-            inverse = np.linalg.inv(hessian + penalty * np.eye(len(point)))
-        loose = inverse @ (penalty * step - gradient - multiplier)
-        previous, step = step, point_of(factor_of(point + loose + multiplier / penalty)) - point
-        multiplier = multiplier + penalty * (loose - step)
-        apart, moved = np.linalg.norm(loose - step), np.linalg.norm(step - previous)
-        descends = gradient @ step + step @ hessian @ step / 2 < 0
-        if apart + moved <= 1e-3 * np.linalg.norm(step) * descends + 1e-13:
-            break
-        if turn % 10 == 9:  # balance the two residuals
-            penalty *= np.clip(np.sqrt((apart + 1e-15) / (moved + 1e-15)), 0.2, 5)
-    return step
+def _factor(point: np.ndarray) -> np.ndarray:
+    """A square root of the positive semidefinite matrix nearest to a point."""
+    spectrum, vectors = np.linalg.eigh(_matrix(point))
+    return vectors * np.sqrt(np.maximum(spectrum, 0))
+
+
+@dataclass(frozen=True)
+class Step:
+    """A move of D's `factor`, or of D itself, and the fall that it promises in the objective."""
+
+    factor: np.ndarray
+    move: np.ndarray
+    gain: float
+    in_factor: bool
+
+    def end(self) -> np.ndarray:
+        """The factor that it leads to."""
+        if self.in_factor:
+            return self.factor + self.move
+        return _factor(_point(self.factor) + self.move)
+
+    def halved(self) -> "Step":
+        return Step(self.factor, self.move / 2, self.gain / 2, self.in_factor)
+
+
+def choose_step(
+    factor: np.ndarray, gradient: np.ndarray, expected: np.ndarray, observed: np.ndarray
+) -> Step:
+    """Newton's step, unless the optimum is far off or Newton is held at a variance of zero."""
+    scoring = _scoring_step(factor, gradient, expected)
+    if scoring.gain > 0 and np.linalg.norm(scoring.move) > FAR:
+        return scoring
+    newton = _newton_step(factor, gradient, observed)
+    return scoring if scoring.gain > 4 * newton.gain else newton
+
+
+def _scoring_step(factor: np.ndarray, gradient: np.ndarray, expected: np.ndarray) -> Step:
+    """Fisher scoring in D, cut back to a valid matrix. It can cross orders of magnitude."""
+    point = _point(factor)
+    spectrum, vectors = np.linalg.eigh(expected)
+    # The floor is for directions that the data says nothing about.
+    scored = vectors @ (gradient @ vectors / np.maximum(spectrum, 1e-9 * spectrum[-1]))
+    # Cut back, that may lead uphill. The plain gradient never does.
+    moves = [_point(_factor(point - way)) - point for way in (scored, gradient / spectrum[-1])]
+    gains = [-(gradient + expected @ move / 2) @ move for move in moves]
+    return Step(factor, moves[np.argmax(gains)], max(gains), in_factor=False)
+
+
+def _newton_step(factor: np.ndarray, gradient: np.ndarray, observed: np.ndarray) -> Step:
+    """Newton's method in a triangular factor, where a singular optimum is an ordinary one."""
+    size = len(factor)
+    axes, lengths, _ = np.linalg.svd(factor)  # longest first, so that zeros come last
+    factor, ways = axes * lengths, axes @ _lower_units(size)
+    flat = ways.reshape(len(ways), -1)
+    jacobian = 2 * (ways @ factor.T).reshape(flat.shape) @ symmetric_basis(size).T
+    bending = 2 * (_matrix(gradient) @ ways).reshape(flat.shape) @ flat.T
+    spectrum, vectors = np.linalg.eigh(jacobian @ observed @ jacobian.T + bending)
+    slopes = jacobian @ gradient @ vectors
+    # Downhill even where the curvature is negative, and never further than ½ along an axis.
+    moves = -slopes / np.maximum(np.abs(spectrum), 2 * np.abs(slopes) + 1e-9)
+    move = (vectors @ moves @ flat).reshape(size, size)
+    return Step(factor, move, -float(slopes @ moves) / 2, in_factor=True)
