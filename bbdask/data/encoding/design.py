@@ -31,16 +31,16 @@ class Variable:
     is_basis: bool = False
 
     def __call__(self, columns: Columns) -> np.ndarray:
-        is_column = isinstance(self.node, Read)
-        if is_column and self.levels is None:
-            column = columns.get(self.label)
+        name = self.node.name if isinstance(self.node, Read) else None
+        if name is not None and self.levels is None:
+            column = columns.get(name)
             if type(column) is np.ndarray and column.dtype.kind in "fiub":
                 return column  # widened and checked as it is written out
         with blame(self.label):
             values = self.node(columns)
             if self.levels is not None:
                 return self.levels.codes(values)
-            return as_number(values, written(self.label) if is_column else self.label)
+            return as_number(values, self.label if name is None else written(name))
 
 
 @dataclass(frozen=True)
@@ -219,6 +219,10 @@ def _coded(
 
     levels = list(variable.levels.values)
     with blame(label):
+        if isinstance(contrasts, CustomContrasts):
+            matrix = contrasts.contrasts
+            if matrix.ndim != 2 or len(matrix) != len(levels):
+                raise InputError(f"the contrasts need a row for each of {listing(levels)}")
         try:
             fields = contrasts.get_coding_column_names(levels, reduced)
         except ValueError as error:
@@ -232,9 +236,9 @@ def _coded(
             (reference,) = set(levels) - set(fields)
             coding = Dummies(index, len(fields), levels.index(reference))
         else:
-            if isinstance(contrasts, CustomContrasts) and len(contrasts.contrasts) != len(levels):
-                raise InputError(f"the contrasts need a row for each of {listing(levels)}")
             coding = Contrasted(index, len(fields), contrasts, variable.levels, reduced)
+            if not np.isfinite(coding.matrix).all():
+                raise InputError("its contrasts are not finite; use the default ones")
     form = contrasts.get_factor_format(levels, reduced)
     return coding, [form.format(name=label, field=field) for field in fields]
 

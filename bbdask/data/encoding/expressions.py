@@ -83,7 +83,9 @@ def _bare(label: str, schema: Schema, node: Node) -> Expression:
         return _categorical(label, schema, node)
     if kind == "time":
         times = [name for name in columns_read(node) if schema[name].kind == "time"]
-        raise InputError(time_is_no_number(written(times[0]) if times else "t"))
+        raise InputError(
+            time_is_no_number(written(times[0]) if times else "t") + ", or leave it out"
+        )
     if kind == "other":
         raise InputError("it does not give one number or level for each row")
     spans = isinstance(node, Pending) and node.transform.spans_intercept
@@ -249,7 +251,7 @@ class _Compiler:
         if name == "Q":
             if not isinstance(arguments[0], Constant):
                 raise InputError("Q takes a column's name in quotes")
-            return self.read(self.spelling.column(str(arguments[0].value)))
+            return self.read(self.spelling.column(str(arguments[0].value), quoted=True))
         if name == "C":
             raise InputError("C(...) must be outermost; for an interaction, write C(a):b")
         if name in known.UFUNCS:

@@ -35,7 +35,7 @@ class FrameEncoder(Encoder):
                 codes = levels.codes(widened(columns[name]))
             return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
         if self.kinds[name] == "text":
-            return pd.Series(np.array(columns[name], dtype=object)).infer_objects().array
+            return pd.array(np.array(columns[name], dtype=object), dtype="str")
         values = np.asarray(unmasked(columns[name]))
         if values.dtype.kind == "f":
             require_finite(values, name)

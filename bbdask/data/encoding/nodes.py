@@ -1,5 +1,6 @@
 """An expression as a small tree that pickles, and is evaluated without `eval`."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -106,8 +107,12 @@ def result_kind(node: Node, schema: Schema) -> Kind:
 def named(label: str, error: Exception) -> InputError:
     """The error, saying which part of the formula it came from."""
     prefix = f"cannot use {label!r}: "
-    said = str(error).startswith((prefix, f"column {label!r} "))
-    return InputError(str(error) if said else prefix + str(error))
+    if str(error).startswith((prefix, f"column {label!r} ")):
+        return InputError(str(error))
+    # A wrong argument is reported under the name of our function, which the user never wrote.
+    return InputError(
+        prefix + re.sub(r"^[\w.]+\(\) (missing|got|takes)", r"the call \1", str(error))
+    )
 
 
 @contextmanager

@@ -24,6 +24,8 @@ from bbdask.errors import InputError, InputTypeError
 from bbdask.functionals.protocol import Formula
 
 _MOST_PRODUCTS = 100_000
+_ALL_OTHERS = "_bbdask_others"  # stands for "." until the outcome's columns are known
+_PARSER_ERRORS = (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, RuntimeError)
 _IV_EXAMPLE = "as in 'y ~ x + [d ~ z1 + z2]'"
 
 
@@ -53,10 +55,8 @@ def parse(formula: Formula, schema: Schema) -> Model:
 @lru_cache(maxsize=64)
 def _parse(formula: Formula, fields: tuple[tuple[str, Field], ...]) -> Model:
     reader = _Reader(dict(fields))
-    sides = reader.sides(formula.text, ["_bbdask_all"])
-    set_aside = reader.columns(
-        term for part in sides.values() for term in part if part is not sides["terms"]
-    )
+    sides = reader.sides(formula.text, [_ALL_OTHERS])
+    set_aside = reader.columns(sides["outcome"] + sides["endogenous"] + sides["instruments"])
     others = [reader.spelling.alias(name) for name in reader.schema if name not in set_aside]
     if reader.saw_dot:
         sides = reader.sides(formula.text, others)
@@ -109,6 +109,11 @@ class _BoundedOperators(DefaultOperatorResolver):
 
 def _bounded(symbol: str, expand: Callable[..., Any], left: Any, right: Any) -> Any:
     power = str(next(iter(right), "")) if symbol in ("**", "^") else ""
+    if power.isdigit() and len(left) == 1 and _ALL_OTHERS not in map(str, left):
+        raise InputError(
+            f"x{symbol}{power} in a formula crosses terms, and leaves one term as it is; for a "
+            f"power, write I(x**{power})"
+        )
     count = len(left) ** min(int(power), 64) if power.isdigit() else len(left) * len(right)
     if count > _MOST_PRODUCTS or (symbol == "*" and count > 4 * MOST_TERMS):
         raise InputError(
@@ -131,12 +136,15 @@ class _Reader:
 
     def sides(self, text: str, others: list[str]) -> dict[str, list[Term]]:
         """The terms of each part, with `.` standing for the columns `others`."""
-        parsed = self._terms(text, others)
+        parsed, operators = self._terms(text, others)
         if "lhs" not in parsed:
             raise InputError(f"formula {text!r} has no outcome; write it as 'y ~ x'")
-        right, brackets = parsed["rhs"], ()
+        if not operators[0].startswith("~"):  # formulaic would read "a - b ~ x" as "a ~ x"
+            raise self._bad_outcome(text.partition("~")[0].strip())
+        right = parsed["rhs"]
+        brackets: Sequence[Any] = ()
         if isinstance(right, Structured):
-            right, brackets = right["root"], right["deps"]
+            right, brackets = right.root, right.deps
         stages = [stage[side] for stage in brackets for side in ("lhs", "rhs")]
         if any(isinstance(side, tuple | Structured) for side in (parsed["lhs"], right, *stages)):
             raise InputError(
@@ -145,7 +153,7 @@ class _Reader:
             )
         endogenous = [term for side in stages[::2] for term in side]
         fitted = {f"{term}_hat" for term in endogenous}
-        alone = {str(term) for term in right if term.origin is not None}
+        alone = {f"{term.origin}_hat" for term in right if term.origin is not None}
         terms = [term for term in right if term.origin is None]
         if alone != fitted or any(f.expr in fitted for term in terms for f in term.factors):
             raise InputError(
@@ -163,8 +171,8 @@ class _Reader:
         }
 
     def random(self, text: str, others: list[str]) -> list[Term]:
-        parsed = self._terms(text, others)
-        terms = parsed["root"] if list(parsed._to_dict(recurse=False)) == ["root"] else ()
+        parsed, _ = self._terms(text, others)
+        terms = () if "lhs" in parsed or "deps" in parsed else parsed.root
         if isinstance(terms, tuple | Structured) or not terms:
             raise InputError(
                 f"random={text!r} must be the right side of a formula, with at least one term, "
@@ -172,7 +180,8 @@ class _Reader:
             )
         return _by_degree(terms)
 
-    def _terms(self, text: str, others: list[str]) -> Structured[Any]:
+    def _terms(self, text: str, others: list[str]) -> tuple[Structured[Any], list[str]]:
+        """What formulaic makes of the text, and the operators in it."""
         flags = DefaultFormulaParser.FeatureFlags.ALL
         parser = DefaultFormulaParser(_BoundedOperators(), feature_flags=flags)
         context = {"__formulaic_variables_available__": others}
@@ -182,25 +191,28 @@ class _Reader:
             )
             for token in tokens:
                 self.saw_dot |= token.token == "."
-                if token.kind is Token.Kind.NAME:  # even one that is only subtracted
-                    self.spelling.column(token.token)
+                if token.kind is Token.Kind.NAME:
+                    self._resolve(token)
             tree = parser.get_ast_from_tokens(tokens, context=context)
-            return parser.get_terms_from_ast(tree, context=context)
+            operators = [token.token for token in tokens if token.kind is Token.Kind.OPERATOR]
+            return parser.get_terms_from_ast(tree, context=context), operators
         except InputError:
             raise
-        except (
-            FormulaicError,
-            SyntaxError,
-            ValueError,
-            TypeError,
-            LookupError,
-            RuntimeError,
-        ) as error:
+        except _PARSER_ERRORS as error:
             reason = error.msg if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
             reason = re.sub("`+", "`", self.spelling.shown(reason)).rstrip(".")
+            if "`|`" in reason:
+                reason += "; for random effects, use Mixed(formula, groups=..., random=...)"
             raise InputError(
                 f"cannot read the formula {text!r}: {reason}{self.spelling.backtick_hint()}"
             ) from error
+
+    def _resolve(self, name: Token) -> None:
+        """Give each column one spelling, and check even one that is only subtracted."""
+        if ".dt." in name.token:
+            name.kind = Token.Kind.PYTHON
+        else:
+            name.token = self.spelling.alias(self.spelling.column(name.token))
 
     def expression(self, factor: Factor) -> Expression:
         if factor.expr not in self._compiled:
@@ -213,7 +225,7 @@ class _Reader:
         return self._compiled[factor.expr]
 
     def columns(self, terms: Iterable[Term]) -> set[str]:
-        factors = [f for term in terms for f in _variables(term) if f.expr != "_bbdask_all"]
+        factors = [f for term in terms for f in _variables(term) if f.expr != _ALL_OTHERS]
         return {name for factor in factors for name in columns_read(self.expression(factor).node)}
 
     def position(self, factor: Factor) -> int:
@@ -228,8 +240,10 @@ class _Reader:
             if not (found.is_basis or (found.contrasts and found.label.startswith("C("))):
                 self.used.append(Expression(found.label, found.node))
                 return Product(((len(self.used) - 1, False),))
-        shown = self.spelling.shown(" + ".join(map(str, terms)))
-        raise InputError(
+        raise self._bad_outcome(self.spelling.shown(" + ".join(map(str, terms))))
+
+    def _bad_outcome(self, shown: str) -> InputError:
+        return InputError(
             f"the outcome must be one column of numbers, not {shown!r}; write arithmetic as "
             f"I(a - b), and a level as I(y == 'a'){self.spelling.backtick_hint()}"
         )
@@ -241,7 +255,14 @@ class _Reader:
                 f"the formula has {len(terms):,} terms, and a model may have at most "
                 f"{MOST_TERMS:,}; leave some out"
             )
-        terms = [term for term in terms if term not in after]
+        for factor in (f for term in terms if term.degree for f in term.factors):
+            if factor.eval_method is Factor.EvalMethod.LITERAL and factor.expr in self.schema:
+                raise InputError(
+                    f"{factor.expr} would scale its term; write `{factor.expr}` in backticks for "
+                    f"the column, or I({factor.expr} * x) for the number"
+                )
+        earlier = set(after)
+        terms = [term for term in terms if term not in earlier]
         factors = {f.expr: f for term in (*after, *terms) for f in _variables(term)}
         spanning = {name for name, f in factors.items() if self.expression(f).spans_intercept}
         for factor in factors.values():

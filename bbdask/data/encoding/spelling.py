@@ -59,16 +59,21 @@ class Spelling:
         return _PIECE.sub(self._protected, text)
 
     def alias(self, column: str, shown: str | None = None) -> str:
-        if _is_plain(column):
+        shown = shown or written(column)
+        if shown == column and _is_plain(column):
             return column
-        if column not in self._aliases:
-            alias = self._aliases[column] = f"_bbdask{len(self._shown)}_"
-            self._columns[alias], self._shown[alias] = column, shown or written(column)
-        return self._aliases[column]
+        alias = self._new_alias(shown, "{}")
+        self._columns[alias] = column
+        return alias
 
-    def column(self, name: str) -> str:
-        """The column that a name or an alias stands for."""
-        found = self._columns.get(name, find_column(name, self.schema))
+    def _new_alias(self, shown: str, form: str) -> str:
+        alias = self._aliases.setdefault(shown, form.format(f"_bbdask{len(self._aliases)}_"))
+        self._shown[alias] = shown
+        return alias
+
+    def column(self, name: str, *, quoted: bool = False) -> str:
+        """The column that a name stands for; outside quotes it may be an alias."""
+        found = (None if quoted else self._columns.get(name)) or find_column(name, self.schema)
         if found is None:
             raise InputError(f"{unknown_column(name, self.schema)}{self.backtick_hint()}")
         return found
@@ -97,11 +102,10 @@ class Spelling:
     def _protected(self, match: re.Match[str]) -> str:
         following = match.string[match.end() :].lstrip()[:1]
         if match["string"]:
-            alias = f"'_bbdask{len(self._shown)}_'"
-            self._shown[alias] = repr(ast.literal_eval(match["string"]))
-            return alias
+            return self._new_alias(repr(ast.literal_eval(match["string"])), "'{}'")
         if match["quoted"] is not None:
-            return f" {self.alias(self.column(match['quoted']))}{'' if following == '.' else ' '}"
+            column = self.column(match["quoted"], quoted=True)
+            return f" {self.alias(column, f'`{column}`')}{'' if following == '.' else ' '}"
         word = match["word"]
         if not word or word in _SYNTAX or re.fullmatch(r"[0-9][0-9._]*([eE][0-9]*)?", word):
             return match[0]
@@ -109,6 +113,6 @@ class Spelling:
         parts = word.split(".")
         for count in range(len(parts) - (following == "("), 0, -1):
             name = ".".join(parts[:count])
-            if not _is_plain(name) and (column := find_column(name, self.schema)):
-                return ".".join([self.alias(column, column), *parts[count:]])
+            if not _is_plain(name) and (found := find_column(name, self.schema)):
+                return ".".join([self.alias(found, found), *parts[count:]])
         return word if word.isascii() else self.column(word)

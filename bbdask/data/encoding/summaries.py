@@ -92,10 +92,12 @@ class Quadrature:
         beside: list[float] = []
         for k in range(self.size):
             following = self.points * basis[k]
-            diagonal.append(following @ basis[k])
+            diagonal.append(np.sum(following * basis[k]))
+            earlier = basis[: k + 1]
             for _ in range(2):  # once leaves rounding errors along the earlier vectors
-                following -= (basis[: k + 1] @ following) @ basis[: k + 1]
-            norm = float(np.linalg.norm(following))
+                # einsum, because BLAS would wake its threads for these thin products
+                following -= np.einsum("k,kn", np.einsum("kn,n", earlier, following), earlier)
+            norm = np.sqrt(np.sum(following**2))
             if k + 1 == self.size or norm <= noise:
                 break
             beside.append(norm)

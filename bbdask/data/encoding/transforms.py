@@ -230,8 +230,8 @@ class _Knotted(Transform):
             raise InputError(f"a spline needs a range of values, not {lower} to {upper}")
         return float(lower), float(upper)
 
-    def _knots(self, inner: Program[Any]) -> Program[tuple[float, list[float], float]]:
-        chosen = inner if self.knots is None else ready(self.knots)
+    def _knots(self, inner: Program[Any] | None) -> Program[tuple[float, list[float], float]]:
+        chosen = inner or ready(self.knots or [])
         (lower, upper), knots = yield from together([self._bounds(), chosen])
         knots = sorted(map(float, knots))
         if knots and not lower <= knots[0] <= knots[-1] <= upper:
@@ -264,7 +264,7 @@ class BSpline(_Knotted):
     def learn(self) -> Program[Callable[[Any], Any]]:
         count = self.df - self.degree - self.spans_intercept if self.df else 0
         limits = (-np.inf, np.inf) if self.extrapolation == "extend" else self._limits()
-        inner = quantiles(np.linspace(0, 1, count + 2)[1:-1], *limits) if count else ready([])
+        inner = quantiles(np.linspace(0, 1, count + 2)[1:-1], *limits) if count else None
         lower, knots, upper = yield from self._knots(inner)
         options = {
             "degree": self.degree,
@@ -286,8 +286,8 @@ class CubicSpline(_Knotted):
     extrapolation: str = "extend"
 
     def __post_init__(self) -> None:
-        self._check(1 if self.cyclic or self.constraints is not None else 2)
-        if self.df is None and self.knots is None:
+        self._check(1 if self.cyclic else 3 if self.constraints is None else 2)
+        if not (self.df or self.knots):
             raise InputError("give df or knots")
         if isinstance(self.constraints, str) and self.constraints != "center":
             raise InputError(f"constraints must be 'center' or a matrix, not {self.constraints!r}")
@@ -297,7 +297,7 @@ class CubicSpline(_Knotted):
         absorbed = 0 if constraints is None else len(constraints)
         count = self.df - 2 + absorbed + self.cyclic if self.df else 0
         shares = np.linspace(0, 100, count + 2)[1:-1] / 100
-        inner = distinct_quantiles(shares, *self._limits()) if count else ready([])
+        inner = distinct_quantiles(shares, *self._limits()) if count else None
         lower, knots, upper = yield from self._knots(inner)
         knots = [lower, *sorted(set(knots)), upper]
         if len(set(knots)) < max(len(knots), count + 2):
@@ -308,5 +308,7 @@ class CubicSpline(_Knotted):
             beyond = "clip" if self.extrapolation == "clip" else "extend"
             totals, rows = yield Sweep(Spline(name, {"extrapolation": beyond}, state).totals)
             constraints = np.atleast_2d(totals / rows)
+        if constraints is not None and constraints.shape[1] != len(knots) - self.cyclic:
+            raise InputError(f"each constraint needs {len(knots) - self.cyclic} numbers")
         options = {"extrapolation": self.extrapolation}
         return Spline(name, options, state | {"constraints": constraints})

@@ -50,7 +50,7 @@ g.str.upper() + smoker.str.len() + smoker.str[0] + C(smoker.str[:2]) + g.str.con
 C(g + h)
 pd.cut(age, [0, 30, 45, 100])
 pd.cut(z, [0, 2, np.inf], labels=['low', 'high']) + pd.cut(x, [-9, 0, 9], labels=False)
-t.dt.year + C(t.dt.month) + t.dt.day_name() + wait.dt.total_seconds()
+{t.dt.year} + C(t.dt.month) + t.dt.day_name() + wait.dt.total_seconds()
 I((t - pd.Timestamp('2020-06-01')).dt.days) + I(t >= '2021-01-01') + I(wait / pd.Timedelta('1h'))
 C(t.dt.to_period('Y')) + I((t + wait).dt.hour)
 center(x) + scale(z) + standardize(age)
