@@ -71,7 +71,7 @@ class Scatter:
         return _triangle(self.mean, self.root / np.sqrt(self.weight))
 
     def require_full_rank(self, names: Sequence[str], among: Sequence[int] | None = None) -> None:
-        """Raise a FitError naming the terms, if some (by default the leading ones) are collinear."""
+        """Refuse, by name, collinear variables among these (by default the leading ones)."""
         among = list(range(len(names)) if among is None else among)
         require_weight(self.weight)
         if self.rows < len(names):

@@ -1,16 +1,12 @@
-"""Units of work, and the Dask graphs that run them."""
+"""Units of work: a read of some rows, and a task's worth of reads."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
-from uuid import uuid4
 
-from dask.delayed import Delayed
-from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 Graph: TypeAlias = Mapping[Key, Any]
-FAN_IN = 8
 
 
 @dataclass(frozen=True)
@@ -22,3 +18,15 @@ class Job:
 
     call: Callable[..., Any]
     needs: tuple[Key, ...] = ()
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One task's input. The task runs `work(label, loads)`, with a function to run each job."""
+
+    label: Any
+    jobs: Sequence[Job] = field(default_factory=tuple)
+
+
+Loads: TypeAlias = Sequence[Callable[[], Any]]
+Work: TypeAlias = Callable[[Any, Loads], Any]

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -139,7 +140,7 @@ class AtomWeights(Weights):
 
     def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
         edges = [0, *(np.flatnonzero(np.diff(self.owner)) + 1).tolist(), len(self.owner)]
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             yield from (slice(at, min(at + size, stop)) for at in range(start, stop, size))
 
     def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

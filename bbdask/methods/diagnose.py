@@ -1,0 +1,177 @@
+"""Checks that apply to every method. Each gives a `Check`, and says what to do next."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from bbdask.errors import FitError, listing
+from bbdask.functionals.protocol import Frame
+from bbdask.methods.grouped import Fits, fitted, stacked
+from bbdask.methods.problem import Problem
+from bbdask.methods.report import relative_error
+from bbdask.methods.spread import Spread
+from bbdask.posterior.diagnostics import Check, Status
+from bbdask.posterior.record import Sample
+
+FEW_CLUSTERS = 20
+# One unit's share of a term's variance that is worth a note.
+NOTABLE_SHARE = 0.1
+
+
+def named(problem: Problem, sample: Sample, flagged: np.ndarray) -> tuple[str, ...]:
+    """The terms marked in a groups × terms mask."""
+    if problem.common.by is None:
+        return tuple(sample.terms[term] for term in np.flatnonzero(flagged[0]))
+    return tuple(f"{sample.terms[t]} in {problem.group_name(g)}" for g, t in np.argwhere(flagged))
+
+
+def unit_noun(problem: Problem) -> str:
+    return "row" if problem.common.unit is None else "cluster"
+
+
+def worst(values: np.ndarray) -> float | None:
+    known = values[~np.isnan(values)]
+    return float(known.max()) if known.size else None
+
+
+def verdict(
+    name: str, terms: tuple[str, ...], value: float | None, status: Status, bad: str, good: str
+) -> Check:
+    """`bad`, in which <terms> stands for the terms, if there are any; else `good`."""
+    if not terms:
+        return Check(name, "ok", good, value=value)
+    return Check(name, status, bad.replace("<terms>", listing(terms, 5), 1), terms, value)
+
+
+def of_any_run(
+    problem: Problem, sample: Sample, fits: Fits, lone: Sequence[str] = ()
+) -> Iterator[Check]:
+    common, census, noun = problem.common, problem.census, unit_noun(problem)
+    failed = {group: error for group, error in fits.items() if isinstance(error, FitError)}
+    if failed:
+        names = tuple(problem.group_name(group) for group in failed)
+        message = (
+            f"{listing(names)} could not be fitted, and the results there are NaN "
+            f"({next(iter(failed.values()))}). The other groups are unaffected."
+        )
+        yield Check("groups", "doubtful", message, names, len(failed))
+    yield _failed_draws(problem, sample)
+    for group, fit in fitted(fits).items():
+        where = "" if common.by is None else f"In {problem.group_name(group)}: "
+        yield from (Check("model", "doubtful", where + doubt) for doubt in fit.doubts)
+    if lone:
+        message = (
+            f"{listing(lone)} has only one {noun}, and one {noun} cannot show its own spread, so "
+            "the intervals that rest on it are too short. Merge it with another level or drop it."
+        )
+        yield Check("single_unit", "doubtful", message, tuple(lone), len(lone))
+    if common.unit is not None and census.units < FEW_CLUSTERS:
+        message = (
+            f"Column {common.unit!r} has only {census.units} clusters. With fewer than "
+            f"{FEW_CLUSTERS}, intervals are too short; read them as a lower bound."
+        )
+        yield Check("clusters", "doubtful", message, value=census.units)
+    if census.dropped and common.functional.inputs == Frame():
+        message = (
+            f"{census.dropped:,} rows were dropped for values missing in "
+            f"{listing(census.missing)}. If your function does not use them all, name those it "
+            "does with columns=."
+        )
+        yield Check("missing", "doubtful", message, value=census.dropped)
+
+
+def _failed_draws(problem: Problem, sample: Sample) -> Check:
+    lost = np.isnan(sample.roots) & ~np.isnan(sample.estimate)
+    count, total = int(lost.any(axis=(1, 2)).sum()), len(lost)
+    return verdict(
+        "failed_fits",
+        named(problem, sample, lost.any(axis=0)),
+        count,
+        "doubtful",
+        f"{count:,} of {total:,} draws failed for <terms>. They are NaN in .draws and left out "
+        "of the summaries, which may then be too narrow. Simplify the model, or look for rare "
+        "levels and outliers.",
+        "No fit failed.",
+    )
+
+
+def of_exact_run(
+    problem: Problem, sample: Sample, spreads: Mapping[int, Spread]
+) -> Iterator[Check]:
+    shape = (len(sample.terms),)
+    variance = stacked({g: s.variance for g, s in spreads.items()}, len(sample.estimate), shape)
+    largest = stacked({g: s.largest for g, s in spreads.items()}, len(sample.estimate), shape)
+    with np.errstate(all="ignore"):
+        yield concentration(problem, sample, largest / variance, NOTABLE_SHARE, "note")
+    if sample.normal_sd is None:
+        yield normality(problem, sample, np.sqrt(variance))
+
+
+def concentration(
+    problem: Problem, sample: Sample, share: np.ndarray, limit: float, status: Status
+) -> Check:
+    """Whether one unit carries more than `limit` of a term's variance."""
+    noun, top = unit_noun(problem), worst(share)
+    if top is None:
+        return Check("concentration", "skipped", "The functional has no influence function here.")
+    advice = "Look for outliers." if status == "note" else "Look for outliers, or use lossless."
+    return verdict(
+        "concentration",
+        named(problem, sample, share > limit),
+        top,
+        status,
+        f"A single {noun} carries up to {top:.0%} of the variance of <terms>. {advice}",
+        f"No {noun} carries more than {top:.1%} of a term's variance.",
+    )
+
+
+def root_moments(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, sd, skewness and excess kurtosis of the roots that did not fail."""
+    good = ~np.isnan(sample.roots)
+    with np.errstate(all="ignore"):
+        count = good.sum(axis=0)
+        mean = np.where(good, sample.roots, 0).sum(axis=0) / count
+        centred = np.where(good, sample.roots - mean, 0)
+        sd = np.sqrt(np.square(centred).sum(axis=0) / count)
+        standard = centred / sd
+        squares = np.square(standard)
+        skewness = (squares * standard).sum(axis=0) / count
+        return mean, sd, skewness, np.square(squares).sum(axis=0) / count - 3
+
+
+def normality(problem: Problem, sample: Sample, sandwich: np.ndarray) -> Check:
+    """Whether the posterior differs from N(estimate, sandwich), by more than chance and a margin."""
+    draws = len(sample.roots)
+    if draws < 100 or np.isnan(sandwich).all():
+        return Check("normality", "skipped", "It takes 100 draws and an influence function.")
+    mean, sd, skewness, kurtosis = root_moments(sample)
+    with np.errstate(all="ignore"):
+        gaps = [
+            np.abs(mean / sd) / (0.1 + 3 * draws**-0.5),
+            np.abs(sd / sandwich - 1) / (0.05 + 3 * (2 * draws) ** -0.5),
+            np.abs(skewness) / (0.15 + 3 * (6 / draws) ** 0.5),
+            np.abs(kurtosis) / (0.4 + 3 * (24 / draws) ** 0.5),
+        ]
+    gap = np.fmax.reduce(gaps)
+    return verdict(
+        "normality",
+        named(problem, sample, gap > 1),
+        worst(gap),
+        "note",
+        "The posterior of <terms> differs from its normal approximation: asymptotic would not do.",
+        "The posterior is close to its normal approximation: asymptotic would serve as well.",
+    )
+
+
+def of_tolerance(sample: Sample, tolerance: float | None) -> Iterator[Check]:
+    if tolerance is None:
+        return
+    error = relative_error(sample)
+    if error <= tolerance:
+        yield Check("tolerance", "ok", f"The relative error is {error:.3f}.", value=error)
+    else:
+        message = (
+            f"The run ended at a relative error of {error:.3f}, above tolerance={tolerance:g}. "
+            "Allow more draws or more time."
+        )
+        yield Check("tolerance", "doubtful", message, value=error)

@@ -1,0 +1,146 @@
+"""Options, checked once at the door."""
+
+import math
+import numbers
+import os
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bbdask.errors import InputError, InputTypeError, listing
+from bbdask.functionals import checks
+from bbdask.functionals.protocol import Functional
+from bbdask.methods.prior import DirichletProcess
+from bbdask.runtime.checkpoint import Checkpoint
+from bbdask.runtime.engine import Engine
+
+MOST_DRAWS = 10**7
+
+
+def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)  # as in subset_size=1e5
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}")
+    if not least <= int(value) <= most:
+        limit = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be {limit}, not {value}")
+    return int(value)
+
+
+def positive(value: Any, name: str, most: float = math.inf) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputTypeError(f"{name} must be a number, not {value!r}")
+    if not (0 < float(value) <= most and math.isfinite(value)):
+        limit = "finite" if most == math.inf else f"at most {most:g}"
+        raise InputError(f"{name} must be above 0 and {limit}, not {value}")
+    return float(value)
+
+
+def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise InputError(f"{name} must be one of {listing(allowed)}, not {value!r}")
+    return value
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def draw_count(value: Any) -> int | None:
+    return None if value is None else whole(value, "draws", 1, MOST_DRAWS)
+
+
+def relative_error(value: Any) -> float | None:
+    tolerance = positive(value, "tolerance", 1)
+    if tolerance is not None and tolerance < 0.001:
+        raise InputError(f"tolerance must be at least 0.001 (about 10⁶ draws), not {value}")
+    return tolerance
+
+
+def most_draws_for(tolerance: float) -> int:
+    """Where to give up on a tolerance: twenty times the draws that a normal posterior needs."""
+    return min(MOST_DRAWS, max(2000, int(10 / tolerance**2)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Common:
+    """The functional, and the options that every method takes."""
+
+    functional: Functional
+    seed: int
+    cluster: str | None
+    weights: str | None
+    by: str | None
+    prior: DirichletProcess | None
+    missing: str
+    checkpoint: str | None
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls,
+        functional: Any,
+        *,
+        seed: Any = None,
+        cluster: Any = None,
+        weights: Any = None,
+        by: Any = None,
+        prior: Any = None,
+        missing: Any = "drop",
+        checkpoint: Any = None,
+        progress: Any = None,
+    ) -> "Common":
+        if not isinstance(functional, Functional):
+            raise InputTypeError(
+                "the first argument must be a functional, such as bb.Mean('x') or "
+                f"bb.Linear('y ~ x'), not {type(functional).__name__}; wrap your own function "
+                "in bb.Statistic"
+            )
+        for name, column in {"cluster": cluster, "weights": weights, "by": by}.items():
+            if column is not None:
+                checks.text(column, f"{name} names a column, so it")
+        if by is not None and by in (cluster, functional.groups):
+            raise InputError(f"by={by!r} is also the cluster: each group would be one cluster")
+        if prior is not None and not isinstance(prior, DirichletProcess):
+            raise InputTypeError(f"prior must be a bb.DirichletProcess, not {type(prior).__name__}")
+        if checkpoint is not None:
+            if not isinstance(checkpoint, str | os.PathLike) or "://" in str(checkpoint):
+                raise InputTypeError(f"checkpoint must be a local path, not {checkpoint!r}")
+            checkpoint = os.path.abspath(os.path.expanduser(checkpoint))
+            seed = Checkpoint(checkpoint).recall("seed") if seed is None else seed
+        return cls(
+            functional=functional,
+            seed=secrets.randbits(32) if seed is None else whole(seed, "seed", 0, 2**64 - 1),
+            cluster=cluster,
+            weights=weights,
+            by=by,
+            prior=prior,
+            missing=choice(missing, "missing", ("drop", "raise")),
+            checkpoint=checkpoint,
+            progress=None if progress is None else flag(progress, "progress"),
+        )
+
+    @property
+    def unit(self) -> str | None:
+        """The column whose equal values share a weight; None if every row has its own."""
+        return self.cluster if self.cluster is not None else self.functional.groups
+
+    def engine(self) -> Engine:
+        checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint)
+        return Engine(checkpoint=checkpoint, progress=self.progress)
+
+    def replayed(self) -> dict[str, Any]:
+        """Those of these options that shape the result, where they are set."""
+        named = {"seed": self.seed, "cluster": self.cluster, "weights": self.weights, "by": self.by}
+        return {name: value for name, value in named.items() if value is not None}
+
+    def describe(self) -> str:
+        return repr(self.functional) + ("" if self.prior is None else f" under {self.prior!r}")

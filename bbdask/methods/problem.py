@@ -1,0 +1,135 @@
+"""The set-up that every method shares: count the rows, then fix the meaning of the formula."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from bbdask.data.chunking import lengths_of
+from bbdask.data.columns import Columns, row_count, take
+from bbdask.data.encoding import survey
+from bbdask.data.shuffle import shuffled
+from bbdask.data.table import Reader, Table
+from bbdask.errors import FitError, InputError, listing
+from bbdask.functionals.protocol import Fit
+from bbdask.methods import census as censuses
+from bbdask.methods.census import Census
+from bbdask.methods.fingerprint import digest_value
+from bbdask.methods.grouped import Fits, fitted
+from bbdask.methods.options import Common
+from bbdask.methods.roles import Roles, complete_rows, gaps
+from bbdask.methods.rows import Sweeper, chunk_pieces, reader_for, sent_once
+from bbdask.methods.view import View
+from bbdask.rounds import Program
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.jobs import Loads
+from bbdask.weights.tiles import derive_key
+
+# Each use of the seed gets its own key.
+LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL = range(6)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """What is to be fitted, and the facts about the data. It is small, and goes to tasks."""
+
+    common: Common
+    census: Census
+    view: View
+
+    def key(self, *path: int) -> int:
+        return derive_key(self.common.seed, *path)
+
+    def group_name(self, group: int) -> str:
+        return f"{self.common.by}={self.view.by_values[group]}"
+
+    def require_a_fit(self, fits: Fits, context: str = "", advice: str = "") -> Fit:
+        """Any group's fit, or the reason why there is none."""
+        if good := list(fitted(fits).values()):
+            if len({fit.terms for fit in good}) > 1:
+                raise InputError("the function gives different terms in different groups")
+            return good[0]
+        group, error = next(iter(fits.items()))
+        if self.common.by is not None:
+            context += f"no group can be fitted; in {self.group_name(group)}, "
+        if self.common.weights is not None:
+            advice += f" (with weights from column {self.common.weights!r})"
+        raise FitError(f"{context}{error}{advice}") from getattr(error, "__cause__", None)
+
+    def claim_checkpoint(self, engine: Engine, method: str, options: Mapping[str, Any]) -> None:
+        if engine.checkpoint is None:
+            return
+        common, census = self.common, self.census
+        levels = {name: field.levels for name, field in self.view.roles.offered.items()}
+        engine.checkpoint.require(
+            {
+                "method": method,
+                "model": digest_value(
+                    [type(common.functional), dict(common.functional.arguments())]
+                ),
+                "prior": common.prior and digest_value(vars(common.prior)),
+                "data": digest_value([census.digest, [levels[c] for c in self.view.roles.model]]),
+                "chunks": digest_value(list(census.lengths)),
+                **{name: getattr(common, name) for name in ("seed", "cluster", "weights", "by")},
+                **options,
+            }
+        )
+
+
+def set_up(engine: Engine, common: Common, table: Table) -> tuple[Problem, Reader]:
+    roles = Roles.of(common, table.schema)
+    reader = sent_once(engine, table, reader_for(table, roles.columns))
+    census = _take_census(engine, common, roles, table, reader)
+    censuses.require_usable(census, roles, common.missing)
+    sweeper = Sweeper(engine, chunk_pieces(reader), reader.graph, _complete_columns)
+    return sweeper.run(describe(common, roles, census, table.schema), "formula"), reader
+
+
+def describe(
+    common: Common, roles: Roles, census: Census, schema: Mapping[str, Any]
+) -> Program[Problem]:
+    """A program over complete rows' columns."""
+    encoder = yield from survey(common.functional.inputs, roles.offered, census.levels)
+    by_values: tuple[Any, ...] = ()
+    if roles.by is not None:
+        present = {value: value for value, count in census.levels[roles.by].items() if count}
+        declared = [present.pop(v) for v in schema[roles.by].levels or () if v in present]
+        try:
+            by_values = (*declared, *sorted(present))
+        except TypeError:
+            raise InputError(f"by={roles.by!r} mixes kinds of values: {listing(present)}") from None
+    view = View(roles=roles, encoder=encoder, by_values=by_values, mean_weight=census.mean_weight)
+    return Problem(common=common, census=census, view=view)
+
+
+def _take_census(
+    engine: Engine, common: Common, roles: Roles, table: Table, reader: Reader
+) -> Census:
+    # Only a prior needs the sum of the weights, which a store does not record.
+    if reader.edges is not None and (common.weights is None or common.prior is None):
+        lengths = lengths_of(reader.edges)
+        if (census := censuses.from_metadata(roles, table, lengths)) is not None:
+            return census
+    work = partial(censuses.count_piece, roles, engine.checkpoint is not None)
+    total = engine.fold(work, chunk_pieces(reader), reader.graph, "counting")
+    if total is None:
+        raise InputError("the data has no rows")
+    return censuses.from_counts(roles, total)
+
+
+def _complete_columns(label: Any, loads: Loads) -> list[Columns]:
+    columns = loads[0]()
+    if masks := gaps(columns):
+        columns = take(columns, complete_rows(masks))
+    return [columns] if row_count(columns) else []
+
+
+@contextmanager
+def rearranged(
+    engine: Engine, problem: Problem, table: Table, cluster: str | None
+) -> Iterator[tuple[Table, Reader]]:
+    """The table in random order, with each cluster's rows together, for as long as needed."""
+    columns = problem.view.roles.columns
+    with shuffled(table, columns, seed=problem.key(SHUFFLE), cluster=cluster) as mixed:
+        yield mixed, sent_once(engine, mixed, reader_for(mixed, columns))

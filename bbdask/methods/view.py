@@ -1,0 +1,123 @@
+"""From raw columns to the blocks that a functional sees, one for each `by` group."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bbdask.data.columns import Columns, row_count, take
+from bbdask.data.encoding import Encoder
+from bbdask.data.identity import hash_ids
+from bbdask.data.sources import table
+from bbdask.errors import InputError, listing
+from bbdask.functionals.protocol import Block
+from bbdask.methods.prior import DirichletProcess, sample_atoms
+from bbdask.methods.roles import Roles, complete_rows, gaps
+from bbdask.weights.tiles import AtomWeights, KeyedWeights, Weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chunk:
+    """Complete rows. `members` gives each group's rows among `columns` and `positions`."""
+
+    blocks: dict[int, Block]
+    members: dict[int, slice | np.ndarray]
+    columns: Columns
+    positions: np.ndarray
+
+    def reweighted(self, *, key: int = 0, shape: float = 1.0) -> "Chunk":
+        blocks = {
+            group: replace(block, weights=replace(block.weights, key=key, shape=shape))  # type: ignore[type-var]
+            for group, block in self.blocks.items()
+        }
+        return replace(self, blocks=blocks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class View:
+    """All that a task needs to know of the whole table."""
+
+    roles: Roles
+    encoder: Encoder
+    by_values: tuple[Any, ...]
+    #: Sampling weights are divided by this, so that a prior's α is in rows.
+    mean_weight: float
+
+    @property
+    def group_count(self) -> int:
+        return len(self.by_values) or 1
+
+    @property
+    def width(self) -> int:
+        """The numbers per encoded row."""
+        return len(self.encoder.layout.names) or len(self.roles.model)
+
+    def chunk(
+        self,
+        columns: Columns,
+        positions: np.ndarray,
+        *,
+        key: int = 0,
+        shape: float = 1.0,
+        leave_out: np.ndarray | None = None,
+    ) -> Chunk:
+        """The complete rows, given each row's position in its table and a mask of those to skip."""
+        masks = dict(gaps(columns))
+        if leave_out is not None and leave_out.any():
+            masks[""] = leave_out
+        if masks:
+            rows = complete_rows(masks)
+            columns, positions = take(columns, rows), positions[rows]
+        roles = self.roles
+        units = positions if roles.unit is None else hash_ids(columns[roles.unit])
+        scale = roles.sampling_weights(columns)
+        weights = KeyedWeights(
+            units, key, shape, None if scale is None else scale / self.mean_weight
+        )
+        groups = None
+        if roles.groups is not None:
+            groups = units if roles.groups == roles.unit else hash_ids(columns[roles.groups])
+        return self._split(columns, positions, weights, groups)
+
+    def atoms(self, prior: DirichletProcess, key: int, draws: range) -> Chunk:
+        """A prior's atoms for these draws. Each is its own unit, with sampling weight 1."""
+        frame, owner, mass = sample_atoms(prior, key, draws)
+        names = list(dict.fromkeys(name for name in (*self.roles.model, self.roles.by) if name))
+        # A function that reads every column need not get the ids or weights from the prior.
+        for name in {self.roles.unit, self.roles.weights} & (set(names) - set(frame.columns)):
+            frame[name] = self.mean_weight if name == self.roles.weights else -1
+        if absent := [name for name in names if name not in frame.columns]:
+            raise InputError(f"the prior's base must also give the columns {listing(absent)}")
+        rows = table(frame)
+        columns = rows.reader(names).spans([(0, len(frame))]).call()
+        if masks := gaps(columns):
+            raise InputError(f"the prior's base gave missing values in {listing(masks)}")
+        positions = np.arange(len(frame), dtype=np.uint64)
+        groups = None if self.roles.groups is None else positions
+        return self._split(columns, positions, AtomWeights(owner, mass), groups)
+
+    def _split(
+        self, columns: Columns, positions: np.ndarray, weights: Weights, groups: np.ndarray | None
+    ) -> Chunk:
+        members: dict[int, slice | np.ndarray] = {}
+        blocks: dict[int, Block] = {}
+        if row_count(columns):
+            whole = Block(self.encoder(columns), weights, groups)
+            if self.roles.by is None:
+                members, blocks = {0: slice(None)}, {0: whole}
+            else:
+                codes = self._group_codes(columns[self.roles.by])
+                order = np.argsort(codes, kind="stable")
+                runs = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+                members = {group: rows for group, rows in enumerate(runs) if len(rows)}
+                blocks = {group: whole.take(runs[group]) for group in members}
+        return Chunk(blocks=blocks, members=members, columns=columns, positions=positions)
+
+    def _group_codes(self, column: Any) -> np.ndarray:
+        codes, values = pd.factorize(column)
+        numbers = {value: number for number, value in enumerate(self.by_values)}
+        listed = pd.Index(values).tolist()
+        if unknown := [value for value in listed if value not in numbers]:
+            raise InputError(f"by={self.roles.by!r} has no group {listing(unknown)} in the data")
+        return np.array([numbers[value] for value in listed], np.int16)[codes]

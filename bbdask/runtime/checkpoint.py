@@ -1,0 +1,106 @@
+"""A folder of finished work, from which the same call resumes."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from bbdask.errors import InputError, StorageError, listing
+from bbdask.runtime.packing import NotPlainError, pack, unpack
+
+FORMAT_VERSION = 1
+MANIFEST = "bbdask-checkpoint.json"
+_UNFINISHED = ".bbdask-partial"
+
+
+class Checkpoint:
+    """Named entries, each written whole or not at all, and the facts they are valid for."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self._facts = self._read_manifest()
+
+    def _read_manifest(self) -> dict[str, Any]:
+        if not (self.path / MANIFEST).exists():
+            if self.path.is_file() or any(p.suffix != _UNFINISHED for p in self.path.glob("*")):
+                raise StorageError(
+                    f"checkpoint {str(self.path)!r} exists and is not a bbdask checkpoint; "
+                    "name a new or empty folder"
+                )
+            return {}
+        try:
+            manifest = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
+            newer, facts = manifest["format_version"] > FORMAT_VERSION, dict(manifest["facts"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise self._damaged(MANIFEST) from error
+        if newer:
+            raise StorageError(
+                f"checkpoint {str(self.path)!r} has format version {manifest['format_version']}, "
+                f"and this bbdask reads up to {FORMAT_VERSION}; upgrade bbdask"
+            )
+        return facts
+
+    def recall(self, fact: str) -> Any:
+        """What an earlier run settled on, such as its seed, or None."""
+        return self._facts.get(fact)
+
+    def require(self, facts: Mapping[str, Any]) -> None:
+        """Record facts of this run, refusing if the earlier run's were different."""
+        facts = json.loads(json.dumps(facts))
+        if differing := [
+            name for name in facts if self._facts.get(name, facts[name]) != facts[name]
+        ]:
+            raise InputError(
+                f"checkpoint {str(self.path)!r} is of a run that differs in {listing(differing)}; "
+                "repeat that call, or name another checkpoint"
+            )
+        if not facts.keys() <= self._facts.keys():
+            self._facts |= facts
+            text = json.dumps({"format_version": FORMAT_VERSION, "facts": self._facts}, indent=1)
+            self._write(MANIFEST, lambda file: file.write(text.encode()))
+
+    def load(self, entry: str) -> Any:
+        """An entry's value, or None if it was never saved."""
+        file = self.path / f"{entry}.npz"
+        if not file.exists():
+            return None
+        try:
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
+                arrays = [saved[f"arr_{i}"] for i in range(len(saved.files) - 1)]
+                return unpack(json.loads(saved["layout"].tobytes()), arrays)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise self._damaged(file.name) from error
+
+    def save(self, entry: str, value: Any) -> None:
+        arrays: list[np.ndarray] = []
+        try:
+            layout = np.frombuffer(json.dumps(pack(value, arrays)).encode(), np.uint8)
+        except NotPlainError:
+            return  # gathered data frames: a resumed run reads them from the source again
+        self._write(f"{entry}.npz", lambda file: np.savez(file, *arrays, layout=layout))
+
+    def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
+        unfinished = self.path / f"{name}.{os.getpid()}{_UNFINISHED}"
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                with unfinished.open("wb") as file:
+                    write(file)
+                    file.flush()
+                    os.fsync(file.fileno())
+                unfinished.replace(self.path / name)
+            finally:
+                unfinished.unlink(missing_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"cannot write to checkpoint {str(self.path)!r}: {error.strerror or error}; "
+                "what it already holds is intact"
+            ) from error
+
+    def _damaged(self, name: str) -> StorageError:
+        cure = "the folder to start again" if name == MANIFEST else "that file to redo its work"
+        return StorageError(f"checkpoint {str(self.path)!r} has a damaged {name}; delete {cure}")

@@ -1,0 +1,131 @@
+"""Running graphs on whatever Dask scheduler is active."""
+
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.base import get_scheduler
+from dask.local import get_sync
+from dask.system import CPU_COUNT
+from dask.typing import Key
+
+from bbdask.rounds import add
+from bbdask.runtime import progress as bars
+from bbdask.runtime.checkpoint import Checkpoint
+from bbdask.runtime.graphs import Builder, subtrees
+from bbdask.runtime.jobs import Graph, Piece, Work
+
+# How long a wave of tasks grows to be: what a kill can cost, and how often a bar moves.
+CHECKPOINT_SECONDS = 10.0
+PROGRESS_SECONDS = 2.0
+
+
+class Engine:
+    """The scheduler, the clock, the checkpoint and the progress setting of one call."""
+
+    def __init__(
+        self, *, checkpoint: Checkpoint | None = None, progress: bool | None = False
+    ) -> None:
+        self.started = time.perf_counter()
+        self.checkpoint = checkpoint
+        self.progress = progress
+        self._get = get_scheduler() or dask.threaded.get
+        owner = getattr(self._get, "__self__", None)
+        distributed = sys.modules.get("distributed")
+        self.client = owner if distributed and isinstance(owner, distributed.Client) else None
+        self._saved_folds = 0
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def workers(self) -> int:
+        """How many tasks run at once. On an adaptive cluster this changes."""
+        if self.client is not None:
+            return max(1, sum(self.client.nthreads().values()))
+        if self._get is get_sync:
+            return 1
+        return dask.config.get("num_workers", None) or CPU_COUNT
+
+    @cached_property
+    def task_memory(self) -> int:
+        """The bytes that one task may count on, on the smallest worker."""
+        if self.client is not None:
+            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+            if limits := [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]:
+                return min(limits)
+        return local_memory() // self.workers
+
+    def compute(self, builder: Builder, keys: Sequence[Key], *, wait: bool = True) -> list[Any]:
+        if self.client is None:
+            return list(self._get(builder.tasks, list(keys)))
+        with warnings.catch_warnings():
+            # Rows in this process go out as tasks, once: scattered ones die with their worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return list(self.client.get(builder.tasks, list(keys), sync=wait))
+
+    def map(
+        self, work: Work, pieces: Sequence[Piece], source: Graph, *, wait: bool = True
+    ) -> list[Any]:
+        """Each piece's result or, on a Client without `wait`, its future."""
+        builder = Builder(source)
+        return self.compute(builder, builder.leaves(builder.share(work), pieces), wait=wait)
+
+    def fold(
+        self, work: Work, pieces: Sequence[Piece], source: Graph, label: str, *, save: bool = False
+    ) -> Any:
+        """The sum of the pieces' results, always by the same tree, and so to the same last bit.
+
+        With a checkpoint or a bar the tree is computed in waves, left to right.
+        """
+        checkpoint, entry = self.checkpoint if save else None, f"round-{self._saved_folds:05d}"
+        self._saved_folds += save
+        done, stack = (checkpoint and checkpoint.load(entry)) or (0, [])
+        # Each wave reruns what a source's chunks share, such as a join: too dear for a bar.
+        in_waves = checkpoint is not None or (bars.wanted(self.progress) and not source)
+        size = self.workers if in_waves else len(pieces)
+        with bars.bar(label, self.progress) as show:
+            while done < len(pieces):
+                began, stop = self.elapsed, min(done + size, len(pieces))
+                builder = Builder(source)
+                shared, runs = builder.share(work), list(subtrees(done, stop))
+                tops = [
+                    builder.tree(builder.leaves(shared, pieces[r.start : r.stop])) for r in runs
+                ]
+                for run, total in zip(runs, self.compute(builder, tops), strict=True):
+                    _push(stack, len(run), total)
+                done = stop
+                if checkpoint is not None:
+                    checkpoint.save(entry, (done, stack))
+                show(done / len(pieces))
+                if done < len(pieces):
+                    size *= 2 if self.elapsed - began < self.wave_seconds / 2 else 1
+                    size = max(size, self.workers)
+        total = None
+        for _, part in reversed(stack):
+            total = add(part, total)
+        return total
+
+    @property
+    def wave_seconds(self) -> float:
+        return PROGRESS_SECONDS if bars.wanted(self.progress) else CHECKPOINT_SECONDS
+
+
+def _push(stack: list[tuple[int, Any]], leaves: int, total: Any) -> None:
+    """Add a subtree's total, merging equal subtrees as the whole tree would."""
+    while stack and stack[-1][0] == leaves:
+        leaves, total = 2 * leaves, add(stack.pop()[1], total)
+    stack.append((leaves, total))
+
+
+def local_memory() -> int:
+    """This process's memory limit, a container's or a batch job's included."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(MEMORY_LIMIT)

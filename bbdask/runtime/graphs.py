@@ -1,0 +1,83 @@
+"""Dask graphs: a task per piece, and a binary tree that merges their results."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
+
+from bbdask.rounds import add
+from bbdask.runtime.blas import single_threaded
+from bbdask.runtime.jobs import Graph, Piece, Work
+
+
+class Builder:
+    """A graph under construction, which takes from `source` only the tasks it needs."""
+
+    def __init__(self, source: Graph) -> None:
+        self.source = source
+        self.tasks: dict[Key, Any] = {}
+        self._token = uuid4().hex
+
+    def key(self, name: str) -> Key:
+        return (f"bbdask-{name}-{self._token}", len(self.tasks))
+
+    def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> Key:
+        key = self.key(name)
+        self.tasks[key] = Task(key, function, *arguments)
+        return key
+
+    def share(self, value: Any) -> Key:
+        """Put a value in the graph once, however many tasks use it."""
+        key = self.key("shared")
+        self.tasks[key] = DataNode(key, value)
+        return key
+
+    def leaves(self, work: Key, pieces: Sequence[Piece]) -> list[Key]:
+        keys = []
+        for piece in pieces:
+            needs = list(dict.fromkeys(key for job in piece.jobs for key in job.needs))
+            inputs = [TaskRef(self.adopt(key)) for key in needs]
+            keys.append(self.task("visit", partial(_run, piece, needs), TaskRef(work), *inputs))
+        return keys
+
+    def adopt(self, key: Key) -> Key:
+        """Bring in a source's task with all that it depends on."""
+        pending = [key]
+        while pending:
+            if (next_key := pending.pop()) not in self.tasks and next_key in self.source:
+                node = self.tasks[next_key] = self.source[next_key]
+                pending.extend(getattr(node, "dependencies", ()))
+        return key
+
+    def tree(self, keys: Sequence[Key]) -> Key:
+        while len(keys) > 1:
+            pairs = (keys[at : at + 2] for at in range(0, len(keys), 2))
+            keys = [
+                self.task("merge", _merge, *map(TaskRef, pair)) if len(pair) == 2 else pair[0]
+                for pair in pairs
+            ]
+        return keys[0]
+
+
+def subtrees(start: int, stop: int) -> Iterator[range]:
+    """The largest whole subtrees of `Builder.tree` that cover these leaves."""
+    while start < stop:
+        size = 1 << (stop - start).bit_length() - 1
+        size = min(size, start & -start) if start else size
+        yield range(start, start + size)
+        start += size
+
+
+def _run(piece: Piece, needs: Sequence[Key], work: Work, *values: Any) -> Any:
+    given = dict(zip(needs, values, strict=True))
+    loads = [partial(job.call, *(given[key] for key in job.needs)) for job in piece.jobs]
+    with single_threaded():
+        return work(piece.label, loads)
+
+
+def _merge(left: Any, right: Any) -> Any:
+    with single_threaded():
+        return add(left, right)

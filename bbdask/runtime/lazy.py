@@ -1,0 +1,86 @@
+"""`compute=False`: a run as a `Delayed` that has read nothing yet.
+
+How many rounds a fit takes depends on the data, so the first and last tasks launch graphs of
+their own. The heavy round between them is laid out in full.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from dask.delayed import Delayed
+from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.typing import Key
+
+from bbdask.runtime.blas import single_threaded
+from bbdask.runtime.graphs import Builder
+from bbdask.runtime.jobs import Graph, Job, Piece, Work
+
+
+def deferred(run: Callable[[], Any]) -> Delayed:
+    """One task that does the whole run, for runs whose pieces are not known in advance."""
+    builder = Builder({})
+    return Delayed(builder.task("run", partial(_launch, run)), builder.tasks)
+
+
+def staged(
+    prepare: Callable[[], Any],
+    work_of: Callable[[Any], Work],
+    pieces: Sequence[Piece],
+    source: Graph,
+    finish: Callable[[Any, Any], Any],
+) -> Delayed:
+    """`finish(state, total)`, for `state = prepare()` and the total of `work_of(state)`."""
+    builder = Builder({})
+    state = builder.task("prepare", partial(_launch, prepare))
+    work = builder.task("work", work_of, TaskRef(state))
+    if source:
+        gate = builder.task("gate", _second, TaskRef(state), None)
+        names = {
+            key: (f"{gate[0]}-read", i) for i, key in enumerate(source) if _reruns(source[key])
+        }  # type: ignore[index]
+        builder.source = _gated(source, names, gate)
+        pieces = [
+            Piece(p.label, [Job(j.call, tuple(names.get(k, k) for k in j.needs)) for j in p.jobs])
+            for p in pieces
+        ]
+    total = builder.tree(builder.leaves(work, pieces))
+    last = builder.task("finish", partial(_launch, finish), TaskRef(state), TaskRef(total))
+    return Delayed(last, builder.tasks)
+
+
+def can_stage(source: Graph) -> bool:
+    """False for special tasks, such as a peer-to-peer shuffle's, which cannot be renamed."""
+    return all(type(node) is Task or not isinstance(node, Task) for node in source.values())
+
+
+def _reruns(node: Any) -> bool:
+    if isinstance(node, Alias):
+        return node.key != node.target
+    return isinstance(node, Task) and not isinstance(node, DataNode)
+
+
+def _gated(source: Graph, names: dict[Key, Any], gate: Key) -> Graph:
+    """A copy of a source that waits for `gate`. Otherwise its chunks pile up in memory."""
+    copy = dict(source)
+    for key, name in names.items():
+        node = source[key]
+        renamed = {need: names[need] for need in node.dependencies if need in names}
+        node = node.substitute(renamed, key=name)
+        copy[name] = node if renamed else Task(name, _second, TaskRef(gate), node)
+    return copy
+
+
+def _second(first: Any, second: Any) -> Any:
+    return second
+
+
+def _launch(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that runs graphs, giving up this worker's thread slot while it waits."""
+    distributed = sys.modules.get("distributed")
+    with single_threaded():
+        if distributed is None or not hasattr(distributed.worker.thread_state, "execution_state"):
+            return function(*arguments)
+        with distributed.worker_client() as client, client.as_current():
+            return function(*arguments)
