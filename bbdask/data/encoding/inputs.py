@@ -14,7 +14,7 @@ from bbdask.data.encoding.encoder import Encoder
 from bbdask.data.encoding.expressions import Expression
 from bbdask.data.encoding.frames import MOST_CATEGORIES, FrameEncoder, category_type
 from bbdask.data.encoding.levels import MOST_TERMS, Levels, Seen, in_order, too_many_levels
-from bbdask.data.encoding.lockstep import through, together
+from bbdask.data.encoding.lockstep import together
 from bbdask.data.encoding.nodes import Call, Node, Pending, Read, blame, columns_read
 from bbdask.data.encoding.parsing import Model, Product, parse
 from bbdask.data.encoding.spelling import find_column
@@ -161,7 +161,8 @@ class _Surveyor:
         """Run a program over the node's values: over known counts if it can, else the chunks."""
         if known := self._known(node):
             return run_here(program, [_sample(label, node, *known)])
-        return (yield from through(partial(_sample, label, node), program))
+        (result,) = yield from together([program], partial(_sample, label, node))
+        return result
 
     def _known(self, node: Node) -> tuple[Columns, np.ndarray] | None:
         name, *others = columns_read(node)

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from bbdask.errors import InputError
 from bbdask.rounds import Program, Sweep
 
+Visit: TypeAlias = Callable[[Any], Any]
 
-def together(programs: Iterable[Program[Any]]) -> Program[list[Any]]:
-    """Run programs that only sweep, in as many sweeps as the longest of them makes."""
+
+def together(programs: Iterable[Program[Any]], prepare: Visit | None = None) -> Program[list[Any]]:
+    """Run programs that only sweep, in as many sweeps as the longest of them makes.
+
+    With `prepare`, their sweeps visit `prepare(block)`.
+    """
     running = dict(enumerate(programs))
     results: list[Any] = [None] * len(running)
     replies = dict.fromkeys(running)
@@ -25,26 +30,11 @@ def together(programs: Iterable[Program[Any]]) -> Program[list[Any]]:
                 visits[index] = request.visit
         if not visits:
             return results
-        replies = yield Sweep(partial(_visit_all, visits))
+        replies = yield Sweep(partial(_visit_all, visits, prepare))
         if replies is None:
             raise InputError("there are no rows without missing values to work on")
 
 
-def _visit_all(visits: Mapping[int, Callable[[Any], Any]], block: Any) -> dict[int, Any]:
-    return {index: visit(block) for index, visit in visits.items()}
-
-
-def through(prepare: Callable[[Any], Any], program: Program[Any]) -> Program[Any]:
-    """Run a program whose sweeps visit `prepare(block)`."""
-    reply = None
-    while True:
-        try:
-            request = program.send(reply)
-        except StopIteration as end:
-            return end.value
-        assert isinstance(request, Sweep)
-        reply = yield Sweep(partial(_visit_prepared, prepare, request.visit))
-
-
-def _visit_prepared(prepare: Callable[[Any], Any], visit: Callable[[Any], Any], block: Any) -> Any:
-    return visit(prepare(block))
+def _visit_all(visits: Mapping[int, Visit], prepare: Visit | None, block: Any) -> dict[int, Any]:
+    prepared = block if prepare is None else prepare(block)
+    return {index: visit(prepared) for index, visit in visits.items()}
