@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bbdask.errors import InputError
+
 Kind: TypeAlias = Literal["number", "boolean", "text", "time", "other"]
 
 # By kind: a NumPy number array, or a pandas masked integer array where values may be missing;
@@ -46,5 +48,21 @@ def _joined(parts: list[Column]) -> Column:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     if isinstance(parts[0], pd.Categorical):
-        return pd.api.types.union_categoricals(parts, ignore_order=True)
-    return pd.concat([pd.Series(part, copy=False) for part in parts], ignore_index=True).array
+        return _joined_text(parts)
+    joined = pd.concat([pd.Series(part, copy=False) for part in parts], ignore_index=True).array
+    return joined.to_numpy(np.float64, na_value=np.nan) if joined.dtype.kind == "f" else joined
+
+
+def _joined_text(parts: list[pd.Categorical]) -> pd.Categorical:
+    # A part with no categories has none of any type, so it can take on the others'.
+    dtype = next((part.dtype for part in parts if len(part.categories)), parts[0].dtype)
+    parts = [p if len(p.categories) else p.set_categories(dtype.categories) for p in parts]
+    if all(part.categories is parts[0].categories for part in parts):
+        codes = np.concatenate([part.codes for part in parts])
+        return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+    if len({part.categories.dtype for part in parts}) > 1:
+        raise InputError(
+            "a text column has levels of one type in some chunks and of another in others; "
+            "convert it with astype(str)"
+        )
+    return pd.api.types.union_categoricals(parts, ignore_order=True)

@@ -5,12 +5,15 @@ from functools import partial
 from typing import Any
 from uuid import uuid4
 
+from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from bbdask.rounds import add_all
-from bbdask.runtime.jobs import FAN_IN, Graph, Job
+from bbdask.runtime.jobs import Graph, Job
+
+FAN_IN = 8
 
 
 def then(job: Job, step: Callable[[Any], Any]) -> Job:
@@ -39,6 +42,24 @@ def run_sum(name: str, jobs: Sequence[Job], graph: Graph | None = None) -> Any:
         for key, group in zip(keys, groups, strict=True):
             tasks[key] = as_task(key, Job(_added, group))
     return Delayed(keys[0], tasks).compute(optimize_graph=False)
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that work goes to, or None."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def worker_memory() -> int:
+    """The bytes that the smallest worker may use; with no Client, this process."""
+    client = active_client()
+    workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
+    limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+    if limits:
+        return min(limits)
+    from distributed.system import MEMORY_LIMIT
+
+    return MEMORY_LIMIT
 
 
 def _chained(call: Callable[..., Any], step: Callable[[Any], Any], *values: Any) -> Any:

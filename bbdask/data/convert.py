@@ -168,7 +168,7 @@ def compacted(column: Column) -> Column:
     used, codes = np.unique(column.codes, return_inverse=True)
     missing = int((used[:1] < 0).sum())
     return pd.Categorical.from_codes(
-        codes - missing, column.categories[used[missing:]], ordered=column.ordered, validate=False
+        codes - missing, column.categories[used[missing:]], validate=False
     )
 
 
@@ -241,17 +241,17 @@ def _label(level: Any) -> str:
     return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
 
 
-def _categorical(codes: np.ndarray, levels: pd.Index, ordered: bool = False) -> pd.Categorical:
+def _categorical(codes: np.ndarray, levels: pd.Index) -> pd.Categorical:
     plain = _plain_levels(levels)
     if plain.hasnans or not plain.is_unique:
         merged, plain = pd.factorize(plain)
         codes = np.append(merged, -1)[codes]
-    return pd.Categorical.from_codes(codes, plain, ordered=ordered, validate=False)
+    return pd.Categorical.from_codes(codes, plain, validate=False)
 
 
 def _text(values: Any) -> pd.Categorical:
     if isinstance(values, pd.Categorical):
-        return _categorical(values.codes, values.categories, bool(values.ordered))
+        return _categorical(values.codes, values.categories)
     codes, levels = pd.factorize(_objects(values) if isinstance(values, np.ndarray) else values)
     return _categorical(codes, pd.Index(levels, tupleize_cols=False))
 
@@ -261,14 +261,14 @@ def _arrow_text(values: pa.ChunkedArray | pa.Array) -> pd.Categorical:
         values = pc.dictionary_encode(values.cast(pa.large_string()))
     coded = whole(_widened(values))
     codes = _arrow_values(coded.indices.fill_null(-1))
-    return _categorical(codes, _index(coded.dictionary), coded.type.ordered)
+    return _categorical(codes, _index(coded.dictionary))
 
 
 def _widened(values: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
     """Dictionary columns in a type whose pieces Arrow can always unify."""
     of = values.type.value_type
     of = pa.large_string() if is_arrow_string(of) else of
-    return values.cast(pa.dictionary(pa.int32(), of, values.type.ordered))
+    return values.cast(pa.dictionary(pa.int32(), of))
 
 
 def _dictionary_of(values: pa.ChunkedArray | pa.Array) -> pd.Index:

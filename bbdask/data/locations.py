@@ -1,15 +1,18 @@
 """Paths on any fsspec file system."""
 
+import errno
 import os
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import fsspec
+import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
-from bbdask.errors import InputError, InputTypeError, MissingExtraError
+from bbdask.errors import BBDaskError, InputError, InputTypeError, MissingExtraError, StorageError
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,36 @@ class Location:
     def holds(self, other: "Location") -> bool:
         """Whether the other is this place or lies inside it."""
         return f"{other.resolved()}/".startswith(f"{str(self.resolved()).rstrip('/')}/")
+
+    def kind(self) -> str | None:
+        """Either "file" or "directory", or None if nothing is here."""
+        self.fs.invalidate_cache()
+        with self.guard("read"):
+            try:
+                return self.fs.info(self.resolved().path)["type"].replace("other", "file")
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+    @contextmanager
+    def guard(self, verb: str, advice: str = "") -> Iterator[None]:
+        """Turn a failure to read or write here into a `StorageError`."""
+        try:
+            yield
+        except (BBDaskError, MemoryError):
+            raise
+        except Exception as error:
+            # Remote file systems raise classes of their own.
+            if self.local and not isinstance(error, OSError | pa.ArrowException):
+                raise
+            cause = error
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                cause = OSError(f"the disk is full; free some space{advice}")
+            raise StorageError(f"could not {verb} {str(self)!r}: {cause}") from error
+
+    def make_folder(self) -> None:
+        # Object stores have no folders, and would take this as a request for a bucket.
+        if not self.fs.async_impl:
+            self.fs.makedirs(self.path, exist_ok=True)
 
     def entries(self) -> list[str]:
         """The names in this folder, as they are now."""

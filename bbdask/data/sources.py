@@ -56,7 +56,7 @@ def table(
     names = column_names(columns)
     if chunk_rows is not None:
         chunk_rows = whole_number("chunk_rows", chunk_rows, least=1)
-    if paths := _paths(source):
+    if paths := paths_in(source):
         from bbdask.data.readers.files import open_files
 
         return Table(open_files(paths, names, storage_options, text_options), names, chunk_rows)
@@ -95,7 +95,7 @@ def whole_number(option: str, value: Any, *, least: int) -> int:
     return operator.index(value)
 
 
-def _paths(source: Any) -> list[Any]:
+def paths_in(source: Any) -> list[Any]:
     paths = list(source) if isinstance(source, list | tuple) else [source]
     return paths if all(isinstance(path, str | os.PathLike) for path in paths) else []
 

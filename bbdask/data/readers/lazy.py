@@ -133,7 +133,8 @@ class ArraySource(LazySource):
         slots: dict[tuple[Any, ...], int] = {}
         recipes = {}
         for name, column in chosen.items():
-            block, offset = (), None
+            block: tuple[int, ...] = ()
+            offset = None
             if column.index is not None:
                 edges = edges_of(column.array.chunks[1])
                 [(part, offset, _)] = pieces_of([(column.index, column.index + 1)], edges)
@@ -163,7 +164,7 @@ def _meta_field(meta: Any) -> Field:
     return Field("text") if field.levels == _UNKNOWN_CATEGORIES else field
 
 
-def _low_level(graph: Any, keys: list[Key]) -> Graph:
+def _low_level(graph: Any, keys: Sequence[Any]) -> Graph:
     tasks = convert_legacy_graph(dict(graph))
     # A persisted collection's keys are futures, which the scheduler holds already.
     return cull(tasks, [key for key in keys if key in tasks])

@@ -1,0 +1,224 @@
+"""xarray objects, and the NetCDF files and plain Zarr stores that open as such."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bbdask.data.chunking import FILE_CHUNK_ROWS, even_lengths, regrouped
+from bbdask.data.columns import Column
+from bbdask.data.convert import as_column, declared, field_of
+from bbdask.data.locations import Location
+from bbdask.data.readers.lazy import ArrayColumn, ArraySource, array_column
+from bbdask.data.readers.memory import MemorySource
+from bbdask.data.readers.names import array_columns, name_of, positions, require_equal_lengths
+from bbdask.data.table import Source
+from bbdask.errors import InputError, StorageError, listing, require
+
+Variables = dict[str, xr.Variable]
+
+
+def from_xarray(data: xr.Dataset | xr.DataArray, names: Sequence[str] | None) -> Source:
+    variables, sizes = _variables(data, names)
+    in_memory = all(v._in_memory and not _is_coded(v) for v in variables.values())
+    source = _in_memory(variables, sizes) if in_memory else ArraySource(_lazy(variables, sizes))
+    origins = {part.encoding.get("source") for part in (data, *variables.values())}
+    source.locations = [Location.of(o) for o in origins if isinstance(o, str) and "://" not in o]
+    return source
+
+
+def from_netcdf(files: Sequence[Location], names: Sequence[str] | None) -> Source:
+    return _stacked({str(f): _lazy(*_variables(_open_netcdf(f), names)) for f in files})
+
+
+def from_zarr(folders: Sequence[Location], names: Sequence[str] | None) -> Source:
+    return _stacked({str(folder): _zarr_columns(folder, names) for folder in folders})
+
+
+def _variables(
+    data: xr.Dataset | xr.DataArray, names: Sequence[str] | None
+) -> tuple[Variables, dict[Any, int]]:
+    """The columns, and the dimensions whose every combination is a row."""
+    if isinstance(data, xr.DataArray):
+        data = _as_dataset(data, names)
+    found = {name_of(n): data.variables[n] for n in (*data.data_vars, *data.coords)}
+    chosen = {name: found[name] for name in positions(found, names)}
+    measured = {name_of(label) for label in data.data_vars if data.variables[label].ndim}
+    leading = {name: v for name, v in chosen.items() if name in measured}
+    leading = leading or {name: v for name, v in found.items() if name in measured} or chosen
+    shapes = {frozenset(variable.dims): name for name, variable in leading.items()}
+    if len(shapes) > 1:
+        raise InputError(
+            f"the variables {listing(shapes.values())} have different dimensions, so they are "
+            "not columns of one table; choose variables of the same dimensions with columns="
+        )
+    sizes = dict(next(iter(leading.values())).sizes) if leading else {}
+    fitting = {n: v for n, v in chosen.items() if v.dims and set(v.dims) <= set(sizes)}
+    if names is not None and (others := [name for name in names if name not in fitting]):
+        raise InputError(f"{listing(others)} does not vary along the rows; leave it out")
+    return fitting, sizes
+
+
+def _as_dataset(array: xr.DataArray, names: Sequence[str] | None) -> xr.Dataset:
+    """A DataArray is an array: one column, or rows × columns with the labels it has."""
+    default = list(array_columns(array.shape, None))
+    if array.ndim == 1:
+        labels = default if array.name is None else [name_of(array.name)]
+    else:
+        across = array.dims[1]
+        labels = list(map(name_of, array[across].values)) if across in array.coords else default
+    if names is not None and not set(names) <= {*labels, *map(name_of, array.coords)}:
+        labels = list(array_columns(array.shape, names))
+    positions(labels, None)
+    if array.ndim == 1:
+        columns = {labels[0]: array.variable}
+    else:
+        columns = {label: array.variable[:, index] for index, label in enumerate(labels)}
+    along = {n: c.variable for n, c in array.coords.items() if c.dims == array.dims[:1]}
+    named = {n: c for n, c in along.items() if names and n in names and n not in columns}
+    return xr.Dataset(columns, coords=named)
+
+
+def _in_memory(variables: Variables, sizes: dict[Any, int]) -> Source:
+    def fetch(name: str) -> Any:
+        variable = variables[name]
+        if len(sizes) == 1:
+            return _data(variable)
+        return variable.to_base_variable().set_dims(sizes).values.reshape(-1)
+
+    schema = {name: field_of(_data(variable, flat=True)) for name, variable in variables.items()}
+    return MemorySource(schema, math.prod(sizes.values()), fetch)
+
+
+def _data(variable: xr.Variable, flat: bool = False) -> Any:
+    data = variable.data
+    return data.reshape(-1) if flat and data.dtype.kind == "O" and data.ndim > 1 else data
+
+
+def _lazy(variables: Variables, sizes: dict[Any, int]) -> dict[str, ArrayColumn]:
+    first, *rest = sizes or [None]
+    step = max(1, FILE_CHUNK_ROWS // max(1, math.prod(sizes[dim] for dim in rest)))
+    columns = {}
+    for name, variable in variables.items():
+        if variable._in_memory and not rest and not _is_coded(variable):
+            columns[name] = array_column(variable.data, FILE_CHUNK_ROWS)
+            continue
+        plain = variable.to_base_variable()
+        if plain.chunks is None:
+            along = even_lengths(sizes[first], step)
+            plain = plain.chunk({dim: along if dim == first else -1 for dim in plain.dims})
+        array = plain.set_dims(sizes).data
+        if rest:
+            array = array.rechunk((step, *[-1] * len(rest))).reshape(-1)
+        columns[name] = _decoded(ArrayColumn(array), variable)
+    return columns
+
+
+def _is_coded(variable: xr.Variable) -> bool:
+    """Whether this is text as one of our stores holds it."""
+    return "missing_label" in variable.attrs or {"levels", "missing_code"} <= set(variable.attrs)
+
+
+def _decoded(column: ArrayColumn, variable: xr.Variable) -> ArrayColumn:
+    if not _is_coded(variable):
+        return column
+    if "missing_label" in variable.attrs:
+        return replace(column, decode=partial(_without, variable.attrs["missing_label"]))
+    if variable.dtype.kind not in "if":
+        return column
+    levels = pd.Index(variable.attrs["levels"])
+    return replace(column, field=declared(levels), decode=partial(_from_codes, levels))
+
+
+def _without(label: str, values: np.ndarray) -> Column:
+    return as_column(np.ma.MaskedArray(values, values == label), "text")
+
+
+def _from_codes(levels: pd.Index, codes: np.ndarray) -> Column:
+    whole = np.nan_to_num(codes, nan=-1).astype(np.int32)
+    return as_column(pd.Categorical.from_codes(whole, levels), "text")
+
+
+def _open_netcdf(file: Location) -> xr.Dataset:
+    with file.guard("read the NetCDF file"):
+        with file.fs.open(file.path) as stream:
+            classic = stream.read(4) in (b"CDF\1", b"CDF\2")
+        engine = "netcdf4" if file.local and find_spec("netCDF4") else None
+        if engine is None and not classic:
+            require("h5netcdf", "files", "reading NetCDF-4 files")
+            require("h5py", "files", "reading NetCDF-4 files")
+        try:
+            return xr.open_dataset(
+                file.path if file.local else file.fs.open(file.path),
+                engine=engine or ("scipy" if classic else "h5netcdf"),
+                cache=False,
+                create_default_indexes=False,
+            )
+        except (ValueError, TypeError, IndexError) as error:
+            raise StorageError(f"could not read the NetCDF file {str(file)!r}: {error}") from error
+
+
+def _zarr_columns(folder: Location, names: Sequence[str] | None) -> dict[str, ArrayColumn]:
+    import zarr
+
+    with folder.guard("read the Zarr store"):
+        store = folder.path if folder.local else folder.fs.get_mapper(folder.path)
+        node = zarr.open(store, mode="r")
+        if isinstance(node, zarr.Array):
+            where = array_columns(node.shape, names)
+            array = _zarr_array(node)
+            return {name: ArrayColumn(array, index) for name, index in where.items()}
+        arrays = dict(sorted(node.arrays()))
+        if all(map(_has_dimensions, arrays.values())):
+            opened = xr.open_zarr(
+                store, consolidated=False, chunks=None, create_default_indexes=False
+            )
+            return _lazy(*_variables(opened[sorted(opened.data_vars, key=str)], names))
+    chosen = {name: arrays[name] for name in positions(arrays, names)}
+    if wide := [name for name, array in chosen.items() if array.ndim != 1]:
+        raise InputError(
+            f"in {str(folder)!r}, {listing(wide)} is not one-dimensional; "
+            "choose others with columns=, or give the path of that one array"
+        )
+    require_equal_lengths({name: array.shape[0] for name, array in chosen.items()})
+    return {name: ArrayColumn(_zarr_array(array)) for name, array in chosen.items()}
+
+
+def _has_dimensions(array: Any) -> bool:
+    names = getattr(array.metadata, "dimension_names", None)
+    return bool(names) or not array.ndim or "_ARRAY_DIMENSIONS" in array.attrs
+
+
+def _zarr_array(array: Any) -> da.Array:
+    whole, rest = divmod(array.shape[0], array.chunks[0])
+    along = regrouped([array.chunks[0]] * whole + [rest], FILE_CHUNK_ROWS)
+    return da.from_array(array, (along, *array.chunks[1:]), name=False, inline_array=True)
+
+
+def _stacked(files: Mapping[str, dict[str, ArrayColumn]]) -> Source:
+    """The rows of all files, one after the other."""
+    (first_name, first), *_ = files.items()
+    for name, columns in files.items():
+        kinds = [
+            {n: (c.index, c.field, c.array.dtype.kind.replace("i", "f")) for n, c in each.items()}
+            for each in (first, columns)
+        ]
+        if kinds[0] != kinds[1]:
+            differing = [n for n in kinds[0] | kinds[1] if kinds[0].get(n) != kinds[1].get(n)]
+            raise InputError(
+                f"{name!r} and {first_name!r} differ in {listing(differing)}; "
+                "choose columns that all files share, with columns="
+            )
+    return ArraySource(
+        {
+            name: replace(column, array=da.concatenate([f[name].array for f in files.values()]))
+            for name, column in first.items()
+        }
+    )

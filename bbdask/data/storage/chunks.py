@@ -1,0 +1,150 @@
+"""Chunk files: raw bytes and then their CRC32C, as Zarr's crc32c codec has them.
+
+A chunk is checked against the checksum that the store recorded for it, not just against its own
+last bytes. That also catches chunks that were swapped, or belong to a newer store.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import google_crc32c
+import numpy as np
+
+from bbdask.data.locations import Location
+
+CHECKSUM_BYTES = 4
+MOST_REMEMBERED = 2**16
+_BLOCK_BYTES = 2**18
+
+# By path, what a file was like when it was found sound.
+_verified: dict[str, Any] = {}
+
+
+class BadChunkError(Exception):
+    """Its arguments are a chunk's path, and what is wrong with it."""
+
+
+class Request(NamedTuple):
+    """Fill the bytes `out` from the offset `start` of a file."""
+
+    path: str
+    checksum: int
+    start: int
+    out: np.ndarray
+
+
+def write_chunk(file: Location, values: np.ndarray) -> int:
+    """Write a chunk and return its checksum. Two tasks may write the same one at once."""
+    data = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
+    checksum = google_crc32c.value(data)
+    if file.local:
+        # Not truncated, so that a second writer only ever puts the same bytes in place.
+        flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
+        with open(os.open(file.path, flags, 0o666), "wb") as stream:
+            stream.write(data.data)
+            stream.write(_trailer(checksum))
+    else:
+        file.fs.pipe_file(file.path, b"".join([data.data, _trailer(checksum)]))
+    return checksum
+
+
+def read_whole(fs: Any, path: str, checksum: int) -> np.ndarray:
+    return _checked(path, _fetch(fs, [path], [None], [None])[0], checksum)
+
+
+def read_ranges(store: Location, requests: Sequence[Request]) -> None:
+    """Serve the requests. A file is verified once in a process, and again if it changes."""
+    if store.local and hasattr(os, "preadv"):
+        for request in requests:
+            _read_local(*request)
+    else:
+        _read_remote(store, requests)
+
+
+def _read_local(path: str, checksum: int, start: int, out: np.ndarray) -> None:
+    try:
+        file = os.open(path, os.O_RDONLY)
+    except (FileNotFoundError, NotADirectoryError):
+        raise BadChunkError(path, "is missing") from None
+    try:
+        status = os.fstat(file)
+        stamp = (checksum, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+        if not _fill(file, out, start):
+            raise BadChunkError(path, "is cut short")
+        if _verified.get(path) != stamp:
+            end = status.st_size - CHECKSUM_BYTES
+            found = google_crc32c.extend(_extend(0, file, 0, start), out)
+            found = _extend(found, file, start + len(out), end)
+            if found != checksum or os.pread(file, 5, max(end, 0)) != _trailer(checksum):
+                raise BadChunkError(path, "fails its checksum")
+            _remember(path, stamp)
+    finally:
+        os.close(file)
+
+
+def _fill(file: int, out: np.ndarray, start: int) -> bool:
+    done = os.preadv(file, [out.data], start)
+    # One call reads at most 2 GB.
+    return done == len(out) or (done > 0 and _fill(file, out[done:], start + done))
+
+
+def _extend(checksum: int, file: int, start: int, stop: int) -> int:
+    for at in range(start, stop, _BLOCK_BYTES):
+        checksum = google_crc32c.extend(checksum, os.pread(file, min(_BLOCK_BYTES, stop - at), at))
+    return checksum
+
+
+def _read_remote(store: Location, requests: Sequence[Request]) -> None:
+    fs = store.fs
+    known = [r for r in requests if _verified.get(f"{id(fs)}:{r.path}", (None,))[0] == r.checksum]
+    sizes = {r.path: _verified.get(f"{id(fs)}:{r.path}", (0, 0))[1] for r in known}
+    # What takes most of a chunk may as well take all, and be verified anew.
+    ranged = {r.path: r.checksum for r in known if 2 * len(r.out) < sizes[r.path]}
+    entire = {r.path: r.checksum for r in requests if r.path not in ranged}
+    found = {}
+    nothing = [None] * len(entire)
+    for path, data in zip(entire, _fetch(fs, list(entire), nothing, nothing), strict=True):
+        found[path] = _checked(path, data, entire[path])
+        _remember(f"{id(fs)}:{path}", (entire[path], len(found[path])))
+    parts = [request for request in requests if request.path in ranged]
+    starts, stops = [r.start for r in parts], [r.start + len(r.out) for r in parts]
+    fetched = iter(_fetch(fs, [r.path for r in parts], starts, stops))
+    for path, _, start, out in requests:
+        part = np.frombuffer(next(fetched), np.uint8) if path in ranged else found[path][start:]
+        if len(part) < len(out):
+            raise BadChunkError(path, "is cut short")
+        out[:] = part[: len(out)]
+    # Asked for last: if it is still there, the ranges came from the file that was verified.
+    ends = [sizes[path] for path in ranged]
+    trailers = _fetch(fs, list(ranged), ends, [end + CHECKSUM_BYTES + 1 for end in ends])
+    for (path, checksum), trailer in zip(ranged.items(), trailers, strict=True):
+        if trailer != _trailer(checksum):
+            raise BadChunkError(path, "fails its checksum")
+
+
+def _fetch(fs: Any, paths: list[str], starts: list[Any], stops: list[Any]) -> list[bytes]:
+    replies = fs.cat_ranges(paths, starts, stops, on_error="return") if paths else []
+    for path, reply in zip(paths, replies, strict=True):
+        if isinstance(reply, FileNotFoundError):
+            raise BadChunkError(path, "is missing")
+        if isinstance(reply, Exception):
+            raise BadChunkError(path, f"cannot be read ({reply})") from reply
+    return replies
+
+
+def _checked(path: str, data: bytes, checksum: int) -> np.ndarray:
+    body = np.frombuffer(data, np.uint8)[:-CHECKSUM_BYTES]
+    if data[-CHECKSUM_BYTES:] != _trailer(checksum) or google_crc32c.value(body) != checksum:
+        raise BadChunkError(path, "fails its checksum")
+    return body
+
+
+def _trailer(checksum: int) -> bytes:
+    return checksum.to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _remember(path: str, stamp: Any) -> None:
+    if len(_verified) >= MOST_REMEMBERED:
+        _verified.clear()
+    _verified[path] = stamp

@@ -1,0 +1,170 @@
+"""Read a shuffled store. Zarr's own reader costs too much per call, and fills in lost chunks."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
+
+import numpy as np
+import pyarrow as pa
+
+from bbdask.data.chunking import (
+    MEMORY_CHUNK_ROWS,
+    Piece,
+    Span,
+    cut_at,
+    edges_of,
+    fixed_lengths,
+    pieces_of,
+    regrouped,
+)
+from bbdask.data.columns import Columns
+from bbdask.data.locations import Location
+from bbdask.data.order import grains_of
+from bbdask.data.profile import Census, Profile
+from bbdask.data.scratch import SETTING
+from bbdask.data.storage.chunks import BadChunkError, Request, read_ranges, read_whole
+from bbdask.data.storage.coding import StoredColumn, string_edges, unpack_strings
+from bbdask.data.storage.manifest import (
+    AGAIN,
+    INDEX,
+    Manifest,
+    arrays_of,
+    ends_array,
+    read_manifest,
+)
+from bbdask.data.table import Reader, Source
+from bbdask.errors import StorageError
+from bbdask.runtime.jobs import Job
+
+MOST_OPEN = 16
+
+# Jobs name their store, and each process opens it once.
+_open: dict[tuple[Location, str], "StoreSource"] = {}
+
+
+class StoreSource(Source):
+    shuffled = True
+    identity: str
+    lengths: tuple[int, ...]
+
+    def __init__(self, folder: Location, opened: tuple[Manifest, str] | None = None) -> None:
+        manifest, self.identity = opened or read_manifest(folder)
+        self._folder, self._manifest, self.locations = folder, manifest, [folder]
+        self._columns = {column.name: column for column in manifest.columns}
+        self._slots = {array: slot for slot, array in enumerate(arrays_of(manifest.columns))}
+        self._checksums = self._index("checksums").view("<u4").reshape(manifest.chunks, -1)
+        self.schema = {name: column.field for name, column in self._columns.items()}
+        self.cluster, self.subset_size = manifest.cluster, manifest.subset_size
+        stored = fixed_lengths(manifest.rows, manifest.chunk_rows)
+        self._edges, self.lengths = edges_of(stored), regrouped(stored, MEMORY_CHUNK_ROWS)
+        self._grains = None
+        if manifest.clusters and manifest.grain_size:
+            edges = self._index("grains").view("<i8")
+            self._grains = grains_of(edges, manifest.clusters, manifest.grain_size)
+            self.lengths = cut_at(edges, self.lengths)
+        if len(_open) >= MOST_OPEN:
+            _open.clear()
+        _open[folder, self.identity] = self
+
+    def reader(self, columns: list[str]) -> Reader:
+        return Reader(
+            blank={name: self._columns[name].blank() for name in columns},
+            cut=lambda spans: Job(partial(_read, self._folder, self.identity, columns, spans)),
+            edges=edges_of(self.lengths),
+        )
+
+    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._grains
+
+    def profile(self, columns: list[str]) -> Profile | None:
+        return self._census.profile(columns)
+
+    def read(self, names: list[str], spans: list[Span]) -> Columns:
+        pieces = pieces_of(spans, self._edges)
+        rows = sum(stop - start for start, stop in spans)
+        checksums = [self._checksums[chunk].tolist() for chunk, _, _ in pieces]
+        values, requests = {}, []
+        with self._explained():
+            for name in names:
+                column = self._columns[name]
+                if column.layout == "strings":
+                    values[name] = self._strings(column, pieces)
+                    continue
+                values[name] = np.empty(rows, column.stored)
+                out, size, at = values[name].view(np.uint8), column.stored.itemsize, 0
+                prefix, slot = f"{self._folder.path}/{column.array}/c/", self._slots[column.array]
+                for (chunk, start, stop), sums in zip(pieces, checksums, strict=True):
+                    end = at + (stop - start) * size
+                    requests.append(
+                        Request(f"{prefix}{chunk}", sums[slot], start * size, out[at:end])
+                    )
+                    at = end
+            read_ranges(self._folder, requests)
+        return {name: self._columns[name].decode(found) for name, found in values.items()}
+
+    def _strings(self, column: StoredColumn, pieces: list[Piece]) -> pa.ChunkedArray:
+        """Read where the strings lie, and then just their bytes."""
+        edges, offsets = [], []
+        for chunk, start, stop in pieces:
+            edges.append(string_edges(stop - start))
+            out = edges[-1] if start else edges[-1][1:]
+            first = max(start - 1, 0) * out.itemsize
+            offsets.append(self._request(ends_array(column), chunk, first, out.view(np.uint8)))
+        read_ranges(self._folder, offsets)
+        texts = [
+            self._request(column.array, chunk, int(at[0]), np.empty(at[-1] - at[0], np.uint8))
+            for (chunk, _, _), at in zip(pieces, edges, strict=True)
+        ]
+        read_ranges(self._folder, texts)
+        return pa.chunked_array(map(unpack_strings, [text.out for text in texts], edges))
+
+    def _request(self, array: str, chunk: int, start: int, out: np.ndarray) -> Request:
+        checksum = int(self._checksums[chunk, self._slots[array]])
+        return Request(f"{self._folder.path}/{array}/c/{chunk}", checksum, start, out)
+
+    @cached_property
+    def _census(self) -> Census:
+        return Census.from_json(json.loads(self._index("counts").tobytes()))
+
+    def _index(self, name: str) -> np.ndarray:
+        path = f"{self._folder.path}/{INDEX}/{name}/c/0"
+        with self._explained():
+            return read_whole(self._folder.fs, path, self._manifest.index[name])
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except BadChunkError as error:
+            _require_same(self._folder, self.identity)
+            path, fault = error.args
+            raise StorageError(
+                f"the store {str(self._folder)!r} is damaged: its chunk "
+                f"{path.removeprefix(self._folder.path + '/')!r} {fault}; {AGAIN}"
+            ) from error
+        except OSError as error:
+            raise StorageError(
+                f"could not read the store {str(self._folder)!r}: {error}"
+            ) from error
+
+
+def _read(folder: Location, identity: str, names: list[str], spans: list[Span]) -> Columns:
+    store = _open.get((folder, identity))
+    if store is None:
+        store = StoreSource(folder, _require_same(folder, identity))
+    return store.read(names, spans)
+
+
+def _require_same(folder: Location, identity: str) -> tuple[Manifest, str]:
+    if folder.kind() is None:
+        raise StorageError(
+            f"the store {str(folder)!r} is gone, or a worker cannot see it; keep it on storage "
+            f"that the client and all workers share (for scratch space, {SETTING})"
+        )
+    found = read_manifest(folder)
+    if found[1] != identity:
+        raise StorageError(
+            f"the store {str(folder)!r} was replaced while a table was open on it; open it again"
+        )
+    return found
