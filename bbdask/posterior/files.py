@@ -14,7 +14,6 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from bbdask import __version__
 from bbdask.errors import InputTypeError, StorageError
 from bbdask.posterior.diagnostics import Check, Diagnostics, Status
 from bbdask.posterior.record import Run, Sample, Step
@@ -187,7 +186,6 @@ def _encode(
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "written_by": f"bbdask {__version__}",
         "arrays": list(arrays),
         "terms": sample.terms,
         "by": sample.by,

@@ -179,10 +179,8 @@ class Posterior:
         --------
         >>> import bbdask as bb, pandas as pd
         >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=0)
-        >>> post.interval(0.99, kind="hdi").round(-1)
-              lower  upper
-        term
-        x      40.0   60.0
+        >>> post.interval(0.99, kind="hdi").loc["x"].round(-1).to_dict()
+        {'lower': 40.0, 'upper': 60.0}
         """
         check_choice("kind", kind, intervals.KINDS)
         lower, upper = intervals.KINDS[kind](self._sample, level)
