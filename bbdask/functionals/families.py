@@ -114,7 +114,7 @@ def _fill_terms(
                 linear += w * max(wrong, 0.0)
             else:
                 wrong, risk = 1.0, step
-                against = max(step, -step * (y[i] > 0))
+                against = abs(step) if y[i] > 0 else step
                 residual, variance = y[i] - e, e
                 linear -= w * y[i] * here
             eta[d, i], power[d, i] = w * residual, w * variance

@@ -136,7 +136,7 @@ def _maximise(
         score, hessian, loss, extremes = yield with_move
         misfit, harm, gain, overshoot = extremes.value
         if misfit < 0:
-            raise separation_error(family, leading_terms(terms, beta + move, scatter, 0.2), "all")
+            raise separation_error(family, leading_terms(terms, beta + move, scatter), "all")
         score, hessian = score / scatter.weight, hessian / scatter.weight
         root, singular = lapack.dpotrf(hessian, lower=True)
         drift = float(np.abs(hessian - identity).max())
@@ -145,8 +145,7 @@ def _maximise(
             if suspicions.bit_count() == 1:  # an extreme value looks the same for many steps
                 found = yield from separating_direction(family, move, harm)
                 if found is not None:
-                    culprits = leading_terms(terms, found, scatter, 1e-6)
-                    raise separation_error(family, culprits, "some")
+                    raise separation_error(family, leading_terms(terms, found, scatter), "some")
 
         # Near the optimum the loss is all rounding, but then no row moves far.
         better = loss < least_loss or max(harm, gain) < 0.1 or (whole and drift < 0.1)
@@ -172,7 +171,7 @@ def _maximise(
         last_length, whole = length, True
     raise FitError(
         f"the fit did not converge in {MOST_STEPS} steps, and was still moving "
-        f"{leading_terms(terms, move, scatter, 0.2)}; look for near separation or extreme values"
+        f"{leading_terms(terms, move, scatter)}; look for near separation or extreme values"
     )
 
 

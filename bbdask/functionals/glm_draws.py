@@ -14,8 +14,8 @@ from bbdask.functionals.scatter import SLAB_CELLS
 from bbdask.rounds import Largest, Program, Sweep
 from bbdask.weights.tiles import Weights, slab_size
 
-# With more terms, a slab's pair products would leave the cache.
-MOST_PAIRED_TERMS = 48
+# Up to here a slab's pair products fit the cache, and BLAS's symmetric product does not pay.
+FEW_TERMS = 48
 
 
 def likelihood(
@@ -25,14 +25,13 @@ def likelihood(
     x, size = block.data[:-1], len(beta)
     lines = np.array([beta, move]) @ x
     terms = family.terms(lines[:1], lines[1:], block.data[-1], block.weights.mean[None])
-    score, hessian, root = np.zeros(size), np.zeros((size, size)), np.sqrt(terms.variance[0])
+    score, hessian = np.zeros(size), np.zeros((size, size))
     step = max(256, SLAB_CELLS // size)
     for start in range(0, len(block), step):
         rows = slice(start, start + step)
         z = whiten @ x[:, rows]
         score += z @ terms.residual[0, rows]
-        z *= root[rows]
-        hessian += z @ z.T
+        hessian += _gram(z, terms.variance[0, rows])
     return score, hessian, float(terms.loss[0]), Largest(terms.extremes[0])
 
 
@@ -152,9 +151,15 @@ def _noise_tiles(
 
 
 def _add_hessians(totals: np.ndarray, variances: np.ndarray, z: np.ndarray) -> None:
-    if len(variances) > 2 * FEW_DRAWS and len(z) <= MOST_PAIRED_TERMS:
+    if len(variances) > 2 * FEW_DRAWS and len(z) <= FEW_TERMS:
         totals += unpack(variances @ pair_products(z).T, len(z))
         return
-    for total, root in zip(totals, np.sqrt(variances), strict=True):
-        scaled = z * root
-        total += scaled @ scaled.T
+    for total, variance in zip(totals, variances, strict=True):
+        total += _gram(z, variance)
+
+
+def _gram(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if len(z) <= FEW_TERMS:
+        return (z * weights) @ z.T
+    scaled = z * np.sqrt(weights)
+    return scaled @ scaled.T

@@ -8,6 +8,7 @@ happens to a draw never depends on which other draws were asked for.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from bbdask.rounds import Largest, Program, Sweep
 
 # The predicted error at which a draw stops, in posterior sds. The promise is 0.001.
 TOLERANCE = 2e-4
+NEIGHBOURS = 16
 MOST_SHARED_SWEEPS = 10
 MOST_OWN_SWEEPS = 100
 # The shared Jacobian is given up if a step leaves more than this share of the score.
@@ -68,14 +70,15 @@ class NewtonFit(Fit):
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         size = len(self.terms)
-        # Weights are made four draws at a time. A draw's three neighbours come for free, and
-        # show the posterior's scale whatever the units and the shape of the weights are.
-        quads, quad = np.unique(draws // 4, return_inverse=True)
-        neighbours = (4 * quads[:, None] + np.arange(4, dtype=quads.dtype)).ravel()
-        place = 4 * quad + (draws % 4).astype(np.intp)
+        # A draw's neighbours show the posterior's scale, whatever the units and the shape of the
+        # weights. A lone draw makes do with the four whose weights are generated together.
+        width = NEIGHBOURS if len(draws) > 1 else 4
+        runs, run_of = np.unique(draws // width, return_inverse=True)
+        neighbours = (width * runs[:, None] + np.arange(width, dtype=runs.dtype)).ravel()
+        place = width * run_of + (draws % width).astype(np.intp)
         residual, noise, prior = yield Sweep(partial(self._first_sweep, neighbours))
-        spread = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, 4)).min(axis=0) / 2
-        radius = np.maximum(TOLERANCE * spread[quad], self.resolution)
+        sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
+        radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
         noise = noise[place] if prior is None else noise[place] + prior[place]
 
         points, solved = yield from self._share(
@@ -170,7 +173,7 @@ def _broyden_step(score: np.ndarray, steps: list[np.ndarray]) -> np.ndarray:
     def along(step: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return (np.vecdot(step, vector) / (np.vecdot(step, step) + 1e-300))[:, None]
 
-    for earlier, later in zip(steps, steps[1:], strict=False):
+    for earlier, later in pairwise(steps):
         score = score + later * along(earlier, score)
     return score / (1 - along(steps[-1], score))
 

@@ -47,12 +47,12 @@ def _harm_and_gain(family: Family, step: np.ndarray, block: Block) -> Largest:
     return Largest(np.array([-gains.min(initial=0), gains.max(initial=0)]))
 
 
-def leading_terms(
-    terms: Sequence[str], direction: np.ndarray, scatter: Scatter, least: float
-) -> str:
-    """The terms that make up at least this share of a direction's largest part."""
-    share = np.abs(direction) * np.linalg.norm(scatter.root[:, :-1], axis=0)
-    return listing(terms[j] for j in np.flatnonzero(share >= least * share.max()))
+def leading_terms(terms: Sequence[str], direction: np.ndarray, scatter: Scatter) -> str:
+    """The terms that move η most along a direction. A 0/1 term counts fully, however rare."""
+    mean, variance = scatter.mean[:-1], np.square(scatter.root[:, :-1]).sum(0) / scatter.weight
+    indicator = (variance > 0) & np.isclose(variance, mean * (1 - mean), atol=0)
+    share = np.abs(direction) * np.where(indicator, 1.0, np.sqrt(variance))
+    return listing(terms[j] for j in np.flatnonzero(share >= 0.15 * share.max()))
 
 
 def separation_error(family: Family, culprits: str, rows: str) -> FitError:
