@@ -175,3 +175,21 @@ def of_tolerance(sample: Sample, tolerance: float | None) -> Iterator[Check]:
             "Allow more draws or more time."
         )
         yield Check("tolerance", "doubtful", message, value=error)
+
+
+def of_budget(budget: float | None, elapsed: float, start: float | None) -> Iterator[Check]:
+    """`start` is the time spent on counting and shuffling rows, which a store would save."""
+    if budget is None or elapsed <= budget + max(0.3, budget / 10):
+        return
+    message = f"The run took {elapsed:.1f} s, over its budget of {budget:g} s. "
+    if start is not None and start > (elapsed - budget) / 2:
+        message += (
+            f"Counting and shuffling the rows took {start:.1f} s: do that once with bb.shuffle, "
+            "and pass the store."
+        )
+    else:
+        message += (
+            "The least usable answer needed that long (a first call also compiles). Allow more "
+            "time, or lower subset_size."
+        )
+    yield Check("budget", "doubtful", message, value=elapsed)

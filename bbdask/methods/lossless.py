@@ -15,7 +15,7 @@ from bbdask.methods import diagnose, memory, options
 from bbdask.methods.grouped import Fits, Name, fitted, resumed, stacked, together
 from bbdask.methods.options import Common
 from bbdask.methods.prior import DirichletProcess, typical_atoms
-from bbdask.methods.problem import Problem, set_up
+from bbdask.methods.problem import set_up
 from bbdask.methods.report import relative_error, report, sample_of
 from bbdask.methods.roles import Roles
 from bbdask.methods.rows import chunk_pieces, open_and_visit, reader_for
@@ -95,17 +95,7 @@ def lossless(
     >>> post.draws.shape, round(post.summary().loc["x0", "sd"])
     ((1000, 1), 3)
     """
-    common = Common.checked(
-        functional,
-        seed=seed,
-        cluster=cluster,
-        weights=weights,
-        by=by,
-        prior=prior,
-        missing=missing,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    common, _ = Common.among(locals())
     job = Lossless(common, options.draw_count(draws), options.relative_error(tolerance))
     if options.flag(compute, "compute"):
         return job.run(common.engine(), as_table(data))
@@ -137,19 +127,18 @@ class Lossless:
     common: Common
     draws: int | None
     tolerance: float | None = None
+    #: Lossless cannot stop early; this only says when to warn.
+    budget: float | None = None
     reason: str = ""
 
     def run(self, engine: Engine, table: Table) -> Posterior:
         with single_threaded():
-            return self.solve(engine, table, *set_up(engine, self.common, table))
-
-    def solve(self, engine: Engine, table: Table, problem: Problem, reader: Reader) -> Posterior:
-        problem.claim_checkpoint(
-            engine, "lossless", {"draws": self.draws, "tolerance": self.tolerance}
-        )
-        gather = self.common.functional.groups
-        with whole_table(engine, problem, table, reader, gather) as (whole, reader):
-            return self._finish(engine, reader, _Fitted(whole, *whole.fit(engine, reader)))
+            problem, reader = set_up(engine, self.common, table)
+            asked = {"draws": self.draws, "tolerance": self.tolerance}
+            problem.claim_checkpoint(engine, "lossless", asked)
+            gather = self.common.functional.groups
+            with whole_table(engine, problem, table, reader, gather) as (whole, reader):
+                return self._finish(engine, reader, _Fitted(whole, *whole.fit(engine, reader)))
 
     def delayed(self, table: Table) -> Any:
         columns = Roles.of(self.common, table.schema).columns
@@ -160,7 +149,7 @@ class Lossless:
                 return lazy.staged(
                     partial(self._prepare, table),
                     self._first_work,
-                    [*chunk_pieces(reader), *self._prior_pieces(self._first_draws)],
+                    [*chunk_pieces(reader), *self._prior_pieces(self.first_draws)],
                     reader.graph,
                     partial(self._resume, reader),
                 )
@@ -173,7 +162,7 @@ class Lossless:
             return _Fitted(whole, *whole.fit(engine, reader), engine.elapsed)
 
     def _first_work(self, state: _Fitted) -> Work:
-        request = next(state.resample(self._first_draws))
+        request = next(state.resample(self.first_draws))
         assert isinstance(request, Sweep)
         return partial(open_and_visit, state.whole.open, request.visit)
 
@@ -181,7 +170,7 @@ class Lossless:
         return self._finish(Engine(), reader, state, total)
 
     @property
-    def _first_draws(self) -> range:
+    def first_draws(self) -> range:
         if self.tolerance is None:
             return range(self.draws or DRAWS)
         # A normal posterior's sd has the relative error 1/√(2·draws).
@@ -198,7 +187,7 @@ class Lossless:
     ) -> Posterior:
         problem, fits = state.whole.problem, dict(state.fits)
         terms, groups = problem.require_a_fit(fits).terms, problem.view.group_count
-        rows, draws = state.whole.sweeper(engine, reader), self._first_draws
+        rows, draws = state.whole.sweeper(engine, reader), self.first_draws
         roots, steps, spreads = [], [], {}
         while draws:
             memory.require_room_for_draws(draws.stop, groups * len(terms))
@@ -226,6 +215,7 @@ class Lossless:
             *diagnose.of_any_run(problem, sample, fits, state.lone),
             *diagnose.of_exact_run(problem, sample, spreads),
             *diagnose.of_tolerance(sample, self.tolerance),
+            *diagnose.of_budget(self.budget, steps[-1].elapsed, None),
         ]
         replay = {"draws": len(sample.roots)}
         return report(problem, sample, checks, "lossless", replay, steps, self.reason)

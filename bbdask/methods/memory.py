@@ -17,11 +17,12 @@ def row_bytes(view: View) -> int:
     return 8 * (len(view.roles.columns) + COPIES * view.width + 4)
 
 
-def rows_that_fit(engine: Engine, view: View, wanted: float) -> int:
-    """As many of these rows as fit in half a task's memory."""
-    if wanted * row_bytes(view) <= ALWAYS_FITS:
-        return int(wanted)
-    return int(min(wanted, engine.task_memory // 2 // row_bytes(view)))
+def units_that_fit(engine: Engine, view: View, wanted: int, rows_each: float) -> int:
+    """As many of the wanted units as fit in half a task's memory."""
+    each = rows_each * row_bytes(view)
+    if wanted * each <= ALWAYS_FITS:
+        return wanted
+    return max(2, min(wanted, int(engine.task_memory / 2 / each)))
 
 
 def require_room(engine: Engine, needed: float, what: str, advice: str) -> None:

@@ -4,8 +4,8 @@ import math
 import numbers
 import os
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,11 @@ from bbdask.functionals.protocol import Functional
 from bbdask.methods.prior import DirichletProcess
 from bbdask.runtime.checkpoint import Checkpoint
 from bbdask.runtime.engine import Engine
+from bbdask.weights.tiles import derive_key
 
 MOST_DRAWS = 10**7
+# Each use of the seed gets its own key.
+LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL = range(6)
 
 
 def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
@@ -128,10 +131,20 @@ class Common:
             progress=None if progress is None else flag(progress, "progress"),
         )
 
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> tuple["Common", dict[str, Any]]:
+        """Split a method's arguments into these, checked, and the others."""
+        names = {field.name for field in fields(cls)}
+        common = cls.checked(**{name: given[name] for name in names & given.keys()})
+        return common, {name: value for name, value in given.items() if name not in names}
+
     @property
     def unit(self) -> str | None:
         """The column whose equal values share a weight; None if every row has its own."""
         return self.cluster if self.cluster is not None else self.functional.groups
+
+    def key(self, *path: int) -> int:
+        return derive_key(self.seed, *path)
 
     def engine(self) -> Engine:
         checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint)

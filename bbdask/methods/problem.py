@@ -17,17 +17,13 @@ from bbdask.methods import census as censuses
 from bbdask.methods.census import Census
 from bbdask.methods.fingerprint import digest_value
 from bbdask.methods.grouped import Fits, fitted
-from bbdask.methods.options import Common
+from bbdask.methods.options import SHUFFLE, Common
 from bbdask.methods.roles import Roles, complete_rows, gaps
 from bbdask.methods.rows import Sweeper, chunk_pieces, reader_for, sent_once
 from bbdask.methods.view import View
 from bbdask.rounds import Program
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads
-from bbdask.weights.tiles import derive_key
-
-# Each use of the seed gets its own key.
-LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL = range(6)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +33,6 @@ class Problem:
     common: Common
     census: Census
     view: View
-
-    def key(self, *path: int) -> int:
-        return derive_key(self.common.seed, *path)
 
     def group_name(self, group: int) -> str:
         return f"{self.common.by}={self.view.by_values[group]}"
@@ -131,5 +124,5 @@ def rearranged(
 ) -> Iterator[tuple[Table, Reader]]:
     """The table in random order, with each cluster's rows together, for as long as needed."""
     columns = problem.view.roles.columns
-    with shuffled(table, columns, seed=problem.key(SHUFFLE), cluster=cluster) as mixed:
+    with shuffled(table, columns, seed=problem.common.key(SHUFFLE), cluster=cluster) as mixed:
         yield mixed, sent_once(engine, mixed, reader_for(mixed, columns))

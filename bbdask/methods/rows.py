@@ -10,7 +10,7 @@ import numpy as np
 from bbdask.data.chunking import Span, pieces_of
 from bbdask.data.columns import Columns, concatenate, take
 from bbdask.data.table import Reader, Table
-from bbdask.rounds import Fanout, Program, Request, add_all, run
+from bbdask.rounds import Fanout, Program, Request, add_all, answer_here, run
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Graph, Job, Loads, Piece
 
@@ -39,6 +39,17 @@ class Sweeper:
             return self.engine.fold(partial(_fan, request.work), items, {}, label, save=save) or []
         work = partial(open_and_visit, self.open, request.visit)
         return self.engine.fold(work, self.pieces, self.source, label, save=save)
+
+
+def run_counted(program: Program[T], blocks: Sequence[Any]) -> tuple[T, int]:
+    """Run a program in this thread, and count its sweeps."""
+    sweeps = []
+
+    def answer(request: Request) -> Any:
+        sweeps.append(not isinstance(request, Fanout))
+        return answer_here(request, blocks)
+
+    return run(program, answer), sum(sweeps)
 
 
 def open_and_visit(

@@ -14,15 +14,20 @@ from bbdask.errors import InputError
 from bbdask.methods import memory
 from bbdask.methods.cells import lone_cells, unit_ranges
 from bbdask.methods.grouped import Fits, alongside, fit_groups
-from bbdask.methods.problem import LOSSLESS, PRIOR, Problem, rearranged
+from bbdask.methods.options import LOSSLESS, PRIOR
+from bbdask.methods.problem import Problem, rearranged
 from bbdask.methods.rows import Sweeper, chunk_pieces
-from bbdask.methods.view import Chunk
+from bbdask.methods.view import Chunk, View
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads
 
 # A long or wide chunk is encoded this many numbers at a time.
 SLICE_CELLS = 2**22
 LEAST_SLICE_ROWS = 2**13
+
+
+def slice_rows(view: View) -> int:
+    return max(LEAST_SLICE_ROWS, SLICE_CELLS // view.width)
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class WholeTable:
         view, prior = self.problem.view, self.problem.common.prior
         if isinstance(label, range):
             assert prior is not None
-            yield view.atoms(prior, self.problem.key(PRIOR), label)
+            yield view.atoms(prior, self.problem.common.key(PRIOR), label)
             return
         columns, start = loads[0](), self.edges[label]
         rows, counted = row_count(columns), self.edges[label + 1] - start
@@ -47,11 +52,11 @@ class WholeTable:
                 f"the data changed while it was read: chunk {label} had {counted:,} rows, and now "
                 f"has {rows:,}; write it to a file first, or persist it"
             )
-        step = max(rows, 1) if self.gathered else max(LEAST_SLICE_ROWS, SLICE_CELLS // view.width)
+        step = max(rows, 1) if self.gathered else slice_rows(view)
         for at in range(0, rows, step):
             positions = np.arange(start + at, start + min(at + step, rows), dtype=np.uint64)
             part = take(columns, slice(at, at + step))
-            yield view.chunk(part, positions, key=self.problem.key(LOSSLESS))
+            yield view.chunk(part, positions, key=self.problem.common.key(LOSSLESS))
 
     def sweeper(self, engine: Engine, reader: Reader) -> Sweeper:
         return Sweeper(engine, chunk_pieces(reader), reader.graph, self.open)

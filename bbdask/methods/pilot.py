@@ -1,0 +1,199 @@
+"""Short trial runs on a sample of the rows, from which times are forecast."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bbdask.data.columns import Columns, Schema, row_count, take
+from bbdask.data.identity import hash_ids
+from bbdask.data.table import Reader
+from bbdask.errors import InputError
+from bbdask.methods import census
+from bbdask.methods.grouped import fit_groups, fitted, together
+from bbdask.methods.options import Common
+from bbdask.methods.problem import describe
+from bbdask.methods.roles import Roles, complete_rows, gaps
+from bbdask.methods.rows import run_counted, spread_spans
+from bbdask.methods.view import View
+from bbdask.rounds import run_here
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.jobs import Loads, Piece
+
+FIRST_ROWS, GROWTH = 512, 4
+LEAST_ROWS, MOST_CELLS = 8192, 2**21
+# Levels with fewer rows than this in the sample are left out of it, lest the trial fit fail.
+LEAST_PER_LEVEL = 12
+
+
+@dataclass(frozen=True)
+class Line:
+    """Seconds as a function of rows, on one core."""
+
+    fixed: float
+    per_row: float
+
+    def __call__(self, rows: float) -> float:
+        return self.fixed + self.per_row * rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs:
+    """What the steps cost. `view` is the sample's, and tells how wide the rows are."""
+
+    view: View
+    terms: int
+    read: Line
+    encode: Line
+    fit: Line
+    roots: Line
+    fit_sweeps: int
+    root_sweeps: int
+    #: How many of the sample's clusters have one row, two rows, and so on.
+    cluster_sizes: np.ndarray
+    #: The seconds that a round trip to the workers adds.
+    latency: float = 0.0
+
+    def subset(self, rows: float) -> float:
+        return self.read(rows) + self.encode(rows) + self.fit(rows) + self.roots(rows)
+
+    @property
+    def sweep_per_row(self) -> float:
+        return self.read.per_row + self.encode.per_row + self.fit.per_row / self.fit_sweeps
+
+    def units_among(self, rows: int) -> int:
+        """A rough count of the table's clusters: Chao's if they are scattered, else in proportion."""
+        sizes = np.append(self.cluster_sizes, 0)
+        seen, sampled = sizes.sum(), sizes @ np.arange(1, len(sizes) + 1)
+        scaled = seen * rows / sampled
+        if sizes[0] < seen / 100 and seen > sampled / 1000:
+            return int(scaled)  # hardly a cluster is cut, so its rows are adjacent
+        return int(min(scaled, seen + sizes[0] * (sizes[0] - 1) / (2 * (sizes[1] + 1))))
+
+
+class _Timing(NamedTuple):
+    rows: int
+    view: View
+    terms: int
+    #: To encode, to fit, and to draw.
+    seconds: np.ndarray
+    sweeps: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Times a fit and `draws` draws on ever more rows, until that takes about `seconds`."""
+
+    common: Common
+    roles: Roles
+    schema: Schema
+    draws: int
+    seconds: float
+    #: Whether it stands in for lossless.
+    exact: bool = False
+
+    def run(self, engine: Engine, reader: Reader, most_rows: int) -> Costs:
+        assert reader.edges is not None
+        rows = reader.edges[-1]
+        wanted = min(max(most_rows, LEAST_ROWS), MOST_CELLS // len(self.roles.columns))
+        piece = Piece(rows, [reader.spans(spread_spans(rows, wanted, 4))])
+        (costs,) = engine.map(self._grow, [piece], reader.graph)
+        began = engine.elapsed
+        engine.map(_nothing, [Piece(None)], {})
+        return replace(costs, latency=engine.elapsed - began)
+
+    def _grow(self, total: int, loads: Loads) -> Costs:
+        loads[0]()  # a first read opens files and checks whole chunks
+        began = time.perf_counter()
+        columns = loads[0]()
+        available = row_count(columns)
+        read = Line(0.0, (time.perf_counter() - began) / available)
+        timings: list[_Timing] = []
+        rows, last = min(FIRST_ROWS, available), False
+        while not last:
+            last = rows == available
+            sample = self._tidy(take(columns, np.linspace(0, available - 1, rows).astype(np.intp)))
+            try:
+                if not timings:  # this one compiles, and loads what is cached
+                    iterative = self._time(sample, min(self.draws, 8), 2.0).sweeps[0] > 1
+                # Draws must move as little as the table's would, or they take more steps.
+                shape = total / rows if iterative or not self.exact else 1.0
+                timings.append(self._time(sample, self.draws, shape))
+            except InputError:
+                if last and not timings:
+                    raise
+            else:
+                spent = timings[-1].seconds.sum()
+                last |= spent > self.seconds * (0.5 if len(timings) > 1 else 4)
+                last |= rows * timings[-1].view.width > MOST_CELLS
+            rows = min(rows * GROWTH, available)
+        sizes = np.ones(1, int)
+        if self.roles.unit is not None:
+            ids = self._complete(columns)[self.roles.unit]
+            sizes = np.bincount(np.unique(hash_ids(ids), return_counts=True)[1])[1:]
+        encode, fit, roots = _lines(timings)
+        return Costs(
+            view=timings[-1].view,
+            terms=timings[-1].terms,
+            read=read,
+            encode=encode,
+            fit=fit,
+            roots=roots,
+            fit_sweeps=timings[-1].sweeps[0],
+            root_sweeps=timings[-1].sweeps[1],
+            cluster_sizes=sizes,
+        )
+
+    @staticmethod
+    def _complete(columns: Columns) -> Columns:
+        masks = gaps(columns)
+        return take(columns, complete_rows(masks)) if masks else columns
+
+    def _tidy(self, columns: Columns) -> Columns:
+        """Make a sample fit for a trial. Only its cost matters, not its answer."""
+        columns = self._complete(columns)
+        for name in dict.fromkeys([*self.roles.model, self.roles.by]):
+            if name is not None and self.schema[name].kind == "text" and row_count(columns):
+                codes = columns[name].codes
+                frequent = np.bincount(codes)[codes] >= LEAST_PER_LEVEL
+                if frequent.mean() > 0.5:
+                    columns = take(columns, np.flatnonzero(frequent))
+        if self.roles.groups is not None and self.roles.groups not in self.roles.model:
+            made_up = np.arange(row_count(columns)) // 8
+            columns = columns | dict.fromkeys({self.roles.groups, str(self.roles.unit)}, made_up)
+        return columns
+
+    def _time(self, columns: Columns, draws: int, shape: float) -> _Timing:
+        roles, rows = self.roles, row_count(columns)
+        counts = census.from_counts(roles, census.count_piece(roles, False, 0, [lambda: columns]))
+        census.require_usable(counts, roles, "drop")
+        problem = run_here(describe(self.common, roles, counts, self.schema), [columns])
+        clock = [time.perf_counter()]
+        chunks = [problem.view.chunk(columns, np.arange(rows, dtype=np.uint64), shape=shape)]
+        clock.append(time.perf_counter())
+        fits, fit_sweeps = run_counted(fit_groups(self.common.functional, problem.view), chunks)
+        clock.append(time.perf_counter())
+        terms = problem.require_a_fit(fits).terms
+        if self.common.prior is not None:
+            chunks.append(problem.view.atoms(self.common.prior, 0, range(draws)))
+        programs = {(g, 0): one.roots(np.arange(draws)) for g, one in fitted(fits).items()}
+        root_sweeps = run_counted(together(programs), chunks)[1]
+        seconds = np.diff([*clock, time.perf_counter()])
+        return _Timing(rows, problem.view, len(terms), seconds, (fit_sweeps, root_sweeps))
+
+
+def _nothing(label: Any, loads: Loads) -> None:
+    return None
+
+
+def _lines(timings: list[_Timing]) -> list[Line]:
+    """Lines through the last two trials, held to slopes that a noisy clock cannot spoil."""
+    last = timings[-1]
+    slopes = last.seconds / last.rows
+    if earlier := [timing for timing in timings if timing.rows <= last.rows / 2]:
+        rise = (last.seconds - earlier[-1].seconds) / (last.rows - earlier[-1].rows)
+        slopes = np.clip(rise, slopes / 8, slopes)
+    return [
+        Line(t - slope * last.rows, slope) for t, slope in zip(last.seconds, slopes, strict=True)
+    ]

@@ -1,0 +1,210 @@
+"""The subsets' outcomes so far, and the centre that they give."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bbdask.data.chunking import Span
+from bbdask.data.table import Reader
+from bbdask.errors import FitError
+from bbdask.methods.grouped import Fits, first_sweep, fitted, resumed, stacked, together
+from bbdask.methods.little import Little, Outcome
+from bbdask.methods.report import estimates_of
+from bbdask.methods.rows import Sweeper
+from bbdask.methods.schedule import Ruler, SpanSet, Subset, averaging_error, size_of
+from bbdask.methods.spread import Spread, measure_spread
+from bbdask.methods.view import Chunk
+from bbdask.rounds import Program, add
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.jobs import Loads, Piece
+
+PIECE_CELLS = 2**20
+# The checks reread at most this many encoded numbers, or else one subset.
+CHECK_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The full data's variance by the sandwich formula, groups × terms; NaN where unknown."""
+
+    variance: np.ndarray
+    #: The part of it from rows that subsets sample, as opposed to the kept rare rows.
+    sampled_share: np.ndarray
+    #: The part of it from the most influential of those sampled units.
+    top_share: np.ndarray
+    #: Whether it rests on every row that the run saw.
+    complete: bool
+
+
+class Tally:
+    """Takes outcomes in seed order."""
+
+    def __init__(self, little: Little, ruler: Ruler) -> None:
+        self.little, self.ruler, self.problem = little, ruler, little.problem
+        self.subsets: list[Subset] = []
+        self.outcomes: list[Outcome] = []
+        self.terms: tuple[str, ...] = ()
+        self.seen_grains = self._seen_rows = self._seen_units = 0
+        self._pooled: dict[int, Any] = {}
+
+    def add(self, subset: Subset, outcome: Outcome) -> None:
+        self.subsets.append(subset)
+        self.outcomes.append(replace(outcome, pooled=None))
+        self.terms = self.terms or outcome.terms
+        self.seen_grains += size_of(subset.fresh)
+        self._seen_rows += outcome.fresh_rows
+        self._seen_units += outcome.fresh_units
+        self._pooled = add(self._pooled, outcome.pooled)
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    @property
+    def coverage(self) -> float:
+        kept = self.little.kept
+        return (
+            self._seen_rows + (len(kept.chunk.positions) if kept else 0)
+        ) / self.problem.census.rows
+
+    @property
+    def seen_share(self) -> float:
+        """The share of the sampled units that some subset had."""
+        sampled = self.little.units - (self.little.kept.units if self.little.kept else 0)
+        return min(1.0, max(self._seen_units, 1) / max(sampled, 1))
+
+    def stack(self, field: str, *lead: int) -> np.ndarray:
+        """The outcomes' "estimate" or "roots", one after the other, with NaN for failures."""
+        shape = (*lead, self.problem.view.group_count, len(self.terms))
+        failed = np.full(shape, np.nan)
+        values = [getattr(outcome, field) for outcome in self.outcomes]
+        return np.array([failed if v is None or v.shape != shape else v for v in values])
+
+    @property
+    def width(self) -> int:
+        return self.problem.view.group_count * len(self.terms)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.array([size_of(subset.spans) for subset in self.subsets])
+
+    def average(self) -> np.ndarray:
+        """The paper's centre: the mean of the subsets' own estimates."""
+        estimates = self.stack("estimate")
+        weights = self.sizes[:, None, None] * ~np.isnan(estimates)
+        first = np.fmax.reduce(estimates)  # an origin, so that a constant stays exact
+        with np.errstate(invalid="ignore"):
+            return first + (np.nan_to_num(estimates - first) * weights).sum(0) / weights.sum(0)
+
+    def center_variance(self, pooled: bool) -> float:
+        """center_se² / sd², for a term that rests on sampled rows alone."""
+        if pooled:
+            return 1 / self.seen_share - 1
+        return averaging_error(self.subsets, self.ruler.grains)
+
+    def _kept_chunk(self) -> Chunk | None:
+        """The rare rows, weighed down to their share among the rows seen."""
+        kept = self.little.kept
+        return kept and kept.chunk.reweighted(shape=self.seen_share)
+
+    def _pooled_fit(self, starts: np.ndarray | None) -> Program[dict[Any, Any]]:
+        functional, layout = self.problem.common.functional, self.problem.view.encoder.layout
+        totals = self._pooled
+        if (kept := self._kept_chunk()) is not None:
+            visit = first_sweep(functional, layout)
+            totals = add(totals, {group: visit(block) for group, block in kept.blocks.items()})
+        programs = {}
+        for group, total in totals.items():
+            known = starts is not None and starts.size > 0 and not np.isnan(starts[group]).any()
+            fit = functional.fit(layout, starts[group] if starts is not None and known else None)
+            programs[group, "fit"] = resumed(fit, total)
+        return together(programs)
+
+    def _by_group(self, found: dict[Any, Any]) -> Fits:
+        unseen = FitError("no subset had any of its rows")
+        return {g: found.get((g, "fit"), unseen) for g in range(self.problem.view.group_count)}
+
+    def running_center(self) -> np.ndarray | None:
+        """The pooled centre, if the sums in hand are enough for it."""
+        if not self.problem.common.functional.out_of_core or self.outcomes[-1].costs[2] > 1:
+            return None
+        try:
+            next(self._pooled_fit(None))
+        except StopIteration as end:
+            return estimates_of(self.problem, self._by_group(end.value), self.terms)
+        return None
+
+    def pooled_fits(self, engine: Engine, reader: Reader) -> Fits:
+        """The exact fit to every row seen. Only a fit of several sweeps reads them again."""
+        sweeper = self._sweeper(engine, reader, self.subsets, 1.0)
+        return self._by_group(sweeper.run(self._pooled_fit(self.average()), "centre"))
+
+    def check_grains(self) -> int:
+        return int(CHECK_CELLS / self.problem.view.width * self.ruler.grains / self.ruler.rows)
+
+    def sandwich(self, engine: Engine, reader: Reader, fits: Fits) -> Sandwich:
+        fresh = np.cumsum([size_of(subset.fresh) for subset in self.subsets])
+        used = max(1, int(np.searchsorted(fresh, self.check_grains(), "right")))
+        # The rows reread stand for all those seen, and those for the whole table.
+        shape = float(fresh[-1] / fresh[used - 1])
+        clustered = self.problem.common.unit is not None
+        programs = {
+            (group, 0): measure_spread(fit, clustered=clustered, whole=True)
+            for group, fit in fitted(fits).items()
+        }
+        sweeper = self._sweeper(engine, reader, self.subsets[:used], shape)
+        found = sweeper.run(together(programs), "checking")
+        parts: dict[str, dict[int, np.ndarray]] = {"sampled": {}, "kept": {}, "top": {}}
+        for (group, _), spreads in found.items():
+            if isinstance(spreads, dict):
+                nothing = Spread(*np.zeros((2, len(self.terms))))
+                sampled = spreads.pop(shape, nothing).scaled(self.seen_share / shape)
+                parts["sampled"][group], parts["top"][group] = sampled.variance, sampled.largest
+                parts["kept"][group] = next(iter(spreads.values()), nothing).variance
+        groups = self.problem.view.group_count
+        of_sampled, of_kept, top = (stacked(p, groups, (len(self.terms),)) for p in parts.values())
+        with np.errstate(all="ignore"):
+            total = of_sampled + of_kept
+            return Sandwich(total, of_sampled / total, top / total, shape == 1)
+
+    def _sweeper(
+        self, engine: Engine, reader: Reader, subsets: Sequence[Subset], shape: float
+    ) -> Sweeper:
+        seen = SpanSet(span for subset in subsets for span in subset.fresh).spans
+        batches = self.ruler.batches(seen, max(2**13, PIECE_CELLS // self.problem.view.width))
+        pieces = [Piece(spans, [reader.spans(spans)]) for spans in batches]
+        if self.little.kept is not None:
+            pieces.append(Piece(None))
+        opener = partial(_open, self.little, shape, self.seen_share)
+        return Sweeper(engine, pieces, reader.graph, opener)
+
+    def seconds_to_finish(self, workers: int, more: int) -> float:
+        """A forecast of the time that the centre and the checks take, after `more` subsets."""
+        if not self.outcomes or not self.problem.common.functional.out_of_core:
+            return 0.0
+        read, fit, sweeps = np.median([outcome.costs for outcome in self.outcomes[-64:]], axis=0)
+        grains = self.seen_grains + more * size_of(self.subsets[-1].fresh)
+        per_grain = self.ruler.rows / self.ruler.grains
+        rows = min(grains, self.ruler.grains) * per_grain
+        checked = min(rows, self.check_grains() * per_grain)
+        sweep = read + fit / sweeps
+        summarising = 2e-7 * (len(self) + more) * self.little.draws * len(self.terms)
+        return float(
+            (rows * pooling_sweeps(sweeps) + 1.5 * checked) * sweep / workers + summarising
+        )
+
+
+def pooling_sweeps(subset_sweeps: float) -> float:
+    """How often the pooled fit rereads the rows: from the subsets' mean, it has less far to go."""
+    return min(subset_sweeps - 1, max(3, subset_sweeps / 2))
+
+
+def _open(
+    little: Little, shape: float, kept_shape: float, spans: list[Span] | None, loads: Loads
+) -> Iterator[Chunk]:
+    if spans is not None:
+        yield little.common_rows(loads[0](), spans, shape)
+    elif little.kept is not None:
+        yield little.kept.chunk.reweighted(shape=kept_shape)

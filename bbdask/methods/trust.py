@@ -1,0 +1,205 @@
+"""Checks of whether subsets can stand in for the whole table.
+
+A check fails when a difference is both beyond chance and large enough to matter.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bbdask.data.columns import Column
+from bbdask.data.table import Reader
+from bbdask.errors import listing
+from bbdask.methods import diagnose
+from bbdask.methods.diagnose import named, unit_noun, verdict, worst
+from bbdask.methods.pooling import Sandwich, Tally
+from bbdask.methods.problem import Problem
+from bbdask.methods.rows import spread_spans
+from bbdask.methods.schedule import RUNS
+from bbdask.posterior.diagnostics import Check
+from bbdask.posterior.record import Sample
+from bbdask.posterior.summaries import summarize
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.jobs import Loads, Piece
+
+CHANCE = 0.002  # of one check failing on sound data, over all terms
+UNITS_PER_TERM = 20
+TOP_SHARE = 0.2
+SD_GAP = 0.1
+ESTIMATE_VARIANCE_RATIO = 1.5
+SD_VARIATION = 0.25
+PROBES, PROBE_ROWS = 16, 1024
+
+CURE = "Use lossless, or a larger subset_size."
+
+
+def of_subsets(
+    tally: Tally, sample: Sample, sandwich: Sandwich | None, pooled: bool
+) -> Iterator[Check]:
+    problem, summary = tally.problem, summarize(sample)
+    size = tally.ruler.units_in(tally.subsets[0].spans)
+    if size < tally.ruler.units:
+        yield subset_size(problem, size, len(sample.terms))
+        if not pooled:
+            message = (
+                "The centre is the mean of the subsets' estimates. Unless the functional is "
+                "linear, it keeps their small-sample bias, which center_se does not include."
+            )
+            yield Check("center", "note", message)
+    yield from _troubled_subsets(tally)
+    if (kept := tally.little.kept) is not None:
+        message = f"{len(kept.chunk.positions):,} rows are in every subset: {listing(kept.labels)}."
+        yield Check("rare", "note", message, kept.labels, len(kept.chunk.positions))
+    share = np.ones_like(sample.estimate) if sandwich is None else sandwich.sampled_share
+    with np.errstate(all="ignore"):
+        yield _agreement(tally, sample, summary["sd"], np.nan_to_num(share, nan=1.0))
+        if sandwich is not None:
+            yield _against_sandwich(problem, sample, summary, sandwich)
+            status: Any = "doubtful" if size < tally.ruler.units else "note"
+            yield diagnose.concentration(problem, sample, sandwich.top_share, TOP_SHARE, status)
+            yield diagnose.normality(problem, sample, np.sqrt(sandwich.variance))
+
+
+def subset_size(problem: Problem, size: int, terms: int) -> Check:
+    rows = size * problem.census.rows / problem.census.units / problem.view.group_count
+    each, noun = min(rows / terms, size if problem.common.unit else np.inf), unit_noun(problem)
+    needed = int(np.ceil(size * UNITS_PER_TERM / each))
+    message = (
+        f"Subsets of {size:,} {noun}s are small for {terms} terms, which biases the sds. Use "
+        f"lossless, or subset_size={needed} or more."
+    )
+    if each < UNITS_PER_TERM:
+        return Check("subset_size", "doubtful", message, value=each)
+    return Check("subset_size", "ok", f"Subsets of {size:,} {noun}s are large enough.", value=each)
+
+
+def _troubled_subsets(tally: Tally) -> Iterator[Check]:
+    errors = Counter(error for outcome in tally.outcomes for error in outcome.errors.values())
+    if failed := sum(bool(outcome.errors) for outcome in tally.outcomes):
+        message = (
+            f"The fit failed in {failed:,} of {len(tally):,} subsets "
+            f"({errors.most_common(1)[0][0]}). {CURE}"
+        )
+        yield Check("failed_subsets", "doubtful", message, value=failed)
+    doubted = [outcome.doubts[0] for outcome in tally.outcomes if outcome.doubts]
+    if len(doubted) > len(tally) / 10:
+        message = (
+            f"In {len(doubted):,} of {len(tally):,} subsets, taken alone: {doubted[0]} "
+            "Lossless, or a larger subset_size, may be enough."
+        )
+        yield Check("subset_fits", "doubtful", message, value=len(doubted))
+
+
+def _variance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, variance and count along the first axis, of what is not NaN."""
+    count = (~np.isnan(values)).sum(axis=0)
+    mean = np.nansum(values, axis=0) / count
+    return mean, np.nansum((values - mean) ** 2, axis=0) / (count - 1), count
+
+
+def _agreement(tally: Tally, sample: Sample, sd: np.ndarray, share: np.ndarray) -> Check:
+    """Subsets' estimates should vary as their sds say, and their sds should hardly vary."""
+    if len(tally) < 2 or tally.sizes[0] == tally.ruler.grains:
+        return Check("agreement", "skipped", "It takes two different subsets.")
+    assert sample.subset_estimates is not None
+    level, partition = CHANCE / 2 / sd.size, sample.subset_sizes is not None
+    copies = np.mean(tally.ruler.grains / tally.sizes)
+    _, between, count = _variance(sample.subset_estimates)
+    if partition:
+        freedom = count - 1
+    else:
+        copies -= tally.ruler.grains / tally.seen_grains
+        freedom = np.minimum(count - 1, RUNS * tally.seen_grains / tally.sizes[0] - RUNS + 1)
+    ratio = np.where((share > 0.5) & (sd > 0) & (copies > 0), between / (sd**2 * share * copies), 0)
+    bound = special.fdtri(freedom, len(sample.roots) / 2, 1 - level)
+    margin = ESTIMATE_VARIANCE_RATIO * (1 if tally.problem.common.functional.smooth else 1.5)
+    scattered = ratio > np.maximum(bound, margin)
+
+    if partition:
+        draws = tally.little.draws
+        by_subset = sample.roots.reshape(len(tally), draws, *sd.shape).swapaxes(0, 1)
+        mean, variance, count = _variance(np.sqrt(_variance(by_subset)[1]))
+        noise = special.chdtri(count - 1, level) / (count - 1) / (2 * max(draws - 1, 1))
+        variation = variance / mean**2 - noise
+    else:
+        # Roots from subsets whose sds vary are a scale mixture, with a kurtosis to match.
+        noise = -2 * special.ndtri(level) * np.sqrt(24 / len(tally))
+        variation = (diagnose.root_moments(sample)[3] - noise) / 12
+    uneven = (variation > SD_VARIATION**2) & (share > 0.5)
+    return verdict(
+        "agreement",
+        named(tally.problem, sample, scattered | uneven),
+        worst(ratio),
+        "doubtful",
+        "The subsets disagree beyond chance about <terms>, so their average may be far from the "
+        f"full data's posterior. A few extreme rows are the usual cause. {CURE}",
+        "The subsets agree as well as chance allows.",
+    )
+
+
+def _against_sandwich(
+    problem: Problem, sample: Sample, summary: dict[str, np.ndarray], sandwich: Sandwich
+) -> Check:
+    if not sandwich.complete or np.isnan(sandwich.variance).all() or problem.common.prior:
+        message = "It takes an influence function, no prior, and few enough rows to read again."
+        return Check("pooled_sd", "skipped", message)
+    sd, reference = summary["sd"], np.sqrt(sandwich.variance)
+    # An exact fit leaves both at the size of rounding errors.
+    gap = np.where(reference > 1e-14 * np.abs(sample.estimate), np.abs(sd / reference - 1), 0)
+    noise = 1 / np.sqrt(2 * len(sample.roots))
+    margin = SD_GAP * (1 if problem.common.functional.smooth else 2)
+    limit = np.hypot(margin, special.ndtri(CHANCE / 2 / sd.size) * noise)
+    top = worst(gap) or 0.0
+    return verdict(
+        "pooled_sd",
+        named(problem, sample, gap > limit),
+        top,
+        "doubtful",
+        f"The subsets' sd of <terms> is up to {top:.0%} from the sandwich sd of the same rows "
+        f"taken together. {CURE}",
+        f"The subsets' sds are within {top:.0%} of the sandwich sds of their rows taken together.",
+    )
+
+
+def looks_shuffled(engine: Engine, reader: Reader, rows: int) -> Check:
+    """Compare runs of rows from along the table, by Kruskal and Wallis's test of each column."""
+    spans = spread_spans(rows, min(PROBES * PROBE_ROWS, rows - 1), PROBES)
+    probes = engine.map(_load, [Piece(None, [reader.spans([s])]) for s in spans], reader.graph)
+    if len(probes) < PROBES or rows < 10 * PROBES:
+        return Check("shuffled", "skipped", "There are too few rows to tell.")
+    chances = {name: _order_chance([probe[name] for probe in probes]) for name in probes[0]}
+    odd = tuple(name for name, chance in chances.items() if chance < CHANCE / len(chances))
+    return verdict(
+        "shuffled",
+        odd,
+        min(chances.values()),
+        "doubtful",
+        "The rows were declared shuffled, but <terms> changes along the table, so the subsets are "
+        "not random. Leave out shuffled=True, or use bb.shuffle.",
+        "The rows look shuffled.",
+    )
+
+
+def _load(label: Any, loads: Loads) -> Any:
+    return loads[0]()
+
+
+def _order_chance(runs: list[Column]) -> float:
+    values = pd.concat(map(pd.Series, runs), ignore_index=True)
+    if values.dtype.kind not in "iufbmM":
+        values = values.astype(str)
+    codes = pd.factorize(values, sort=True, use_na_sentinel=False)[0]
+    ranks = pd.Series(codes).rank().to_numpy()
+    # Distance from the middle rank shows runs that differ in spread alone.
+    chances = [1.0]
+    for scores in (ranks, np.abs(ranks - ranks.mean())):
+        # The χ² approximation needs several unusual values in each run.
+        if len(scores) - pd.Series(scores).value_counts().iloc[0] >= 5 * len(runs):
+            means = scores.reshape(len(runs), -1).mean(axis=1)
+            statistic = len(scores) * means.var() / scores.var()
+            chances.append(2 * float(special.chdtrc(len(runs) - 1, statistic)))
+    return min(chances)
