@@ -22,6 +22,9 @@ class Sheet(Source):
     def open(self) -> Iterator[IO[bytes]]:
         yield io.BytesIO(self.content)
 
+    def stamp(self) -> list[Any]:
+        return []
+
 
 def read_sheet(source: Source, options: TextOptions) -> Sheet:
     calamine = require("python_calamine", "files", "reading a workbook")

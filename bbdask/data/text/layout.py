@@ -16,10 +16,8 @@ from bbdask.errors import InputError, listing, warn
 
 SAMPLE_ROWS = 200
 DELIMITERS = ",;\t|"
-_VALUES = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (*numbers.PATTERNS.values(), *dates.PATTERNS, "true|false")
-]
+_DATES = [re.compile(pattern, re.IGNORECASE) for pattern in dates.PATTERNS]
+_VALUES = [*map(re.compile, [*numbers.PATTERNS.values(), "(?i)true|false"]), *_DATES]
 
 
 @dataclass(frozen=True)
@@ -60,12 +58,12 @@ def split_rows(lines: list[bytes], delimiter: str, start: int = 0) -> Iterator[R
 
 def find_layout(lines: list[bytes], path: str, options: TextOptions) -> Layout:
     """The layout of the file that begins with `lines`."""
-    if any(b"\0" in line for line in lines[:20]):
+    if sum(line.count(b"\0") for line in lines[:20]) > 1:
         raise InputError(f"{path!r} is not CSV, TSV, Excel or Stata: it holds binary data")
     start, delimiter = options.skip_rows or 0, options.delimiter
     if lines and (declared := re.fullmatch(rb'"?sep=([ -~\t])"?[\r\n]*', lines[0])):
         start, delimiter = max(start, 1), delimiter or declared[1].decode()
-    delimiter = delimiter or _find_delimiter(lines[start:][:SAMPLE_ROWS], options)
+    delimiter = delimiter or _find_delimiter(lines[start:][:SAMPLE_ROWS], path, options)
     rows = _sample(lines, delimiter, start)
     if not rows:
         below = f" below skip_rows={start}" if options.skip_rows else ""
@@ -111,7 +109,7 @@ def _usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _find_delimiter(lines: list[bytes], options: TextOptions) -> str:
+def _find_delimiter(lines: list[bytes], path: str, options: TextOptions) -> str:
     unquoted = re.sub(rb'"[^"]*"', b"q", b"".join(lines)).decode(errors="replace")
     filled = [line for line in unquoted.splitlines() if line.strip()]
     if not filled:
@@ -122,8 +120,14 @@ def _find_delimiter(lines: list[bytes], options: TextOptions) -> str:
         named_alone = "," not in filled[0] and all(_is_value(x) for x in filled[1:] if "," in x)
         if named_alone or ("," in (options.decimal, options.thousands) and _is_value(filled[0])):
             return ";"
+    if "," in likely:
+        # Commas lie within values if another mark is in every line that has one, header included.
+        with_commas = [line for line in filled if "," in line]
+        likely = [m for m in likely[1:] if all(m in line for line in with_commas)] or likely
     if len(likely) == 1:
         return likely[0]
+    if not likely and _is_spaced(filled, path):
+        return " "
     if not likely:  # many titles, many short rows, or one column
         ends = [m for m in DELIMITERS if m in filled[0] or all(m in x for x in filled[-2:])]
         return [*ends, *(mark for mark in DELIMITERS if mark not in unquoted), ","][0]
@@ -133,8 +137,24 @@ def _find_delimiter(lines: list[bytes], options: TextOptions) -> str:
     sample = b"".join(lines)[:20_000].decode(errors="replace")
     dialects = [SimpleDialect(mark, '"', "") for mark in likely]
     scores = ConsistencyDetector().compute_consistency_scores(sample, dialects)
+    merit = {dialect.delimiter: score.Q or 0 for dialect, score in scores.items()}
     # A tie goes to the rarer mark: commas also occur inside values.
-    return str(max(reversed(dialects), key=lambda dialect: scores[dialect].Q or 0).delimiter)
+    return max(reversed(likely), key=merit.__getitem__)
+
+
+def _is_spaced(lines: list[str], path: str) -> bool:
+    """Whether single spaces part the columns, as R's write.table and NumPy's savetxt do."""
+    rows = [line.split(" ") for line in lines[1:]]
+    if " " not in lines[0] or len({len(row) for row in rows}) != 1 or len(rows[0]) == 1:
+        return False
+    if all(any(date.fullmatch(line) for date in _DATES) for line in lines[1:]):
+        return False
+    if all(map(_is_value, lines[1:])):
+        raise InputError(
+            f"in {path!r}, {lines[1]!r} may be one value or several; say delimiter=' ' "
+            "for several, or delimiter=';' for one"
+        )
+    return any(all(map(_is_value, column)) for column in zip(*rows, strict=True))
 
 
 def _is_value(cell: str) -> bool:

@@ -171,6 +171,13 @@ def _number(survey: Survey, file_decimal: str | None) -> Plan:
             )
         decimal = decimal or "."
     whole = survey.rows.total() and not {"fraction", "float", f"1{decimal}234"} & seen.keys()
+    if not whole and "beyond float64" in seen and survey.name not in survey.options.types:
+        return _fault(
+            survey,
+            "number",
+            f"has {seen['beyond float64']} among decimals, where it would be rounded; say "
+            f"{_declare(survey, 'text')} for ids, or {_declare(survey, 'number')} to round it",
+        )
     if not whole:
         provisional &= bool({"1.234", "1,234"} & seen.keys()) or not survey.rows.total()
         return _plan("number", provisional=provisional, decimal=decimal)

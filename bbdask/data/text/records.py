@@ -121,6 +121,7 @@ def _whole_lines(blocks: Iterator[bytes], path: str) -> Iterator[bytes]:
 class DelimitedFile:
     def __init__(self, source: Source, options: TextOptions) -> None:
         self.source, self.path, self.options = source, source.path, options
+        self._stamp = source.stamp()
         lines: list[bytes] = []
         with closing(source.blocks(options.encoding, 1 << 16)) as blocks:
             for block in _whole_lines(blocks, self.path):
@@ -135,6 +136,8 @@ class DelimitedFile:
 
     def chunks(self, columns: list[str]) -> Iterator[Chunk]:
         """The cells of these columns as binary arrays, with empty ones null."""
+        if self.source.stamp() != self._stamp:
+            raise InputError(f"{self.path!r} has changed since it was opened; open it again")
         delimiter = self.layout.delimiter
         regular = rf"\A(?:{_record(delimiter, loose=False)})*\z"
         complete = re.compile(b"(?:%s)*+" % _loose_record(delimiter))
@@ -253,9 +256,11 @@ class DelimitedFile:
     def _refuse_totals(self, chunk: Chunk) -> None:
         """Look near the end for a label such as Total, whichever columns are wanted."""
         start = self._end_without(chunk.text, 5)
-        lines = chunk.text[start:].splitlines(keepends=True)
-        if len(self.layout.names) == 1 or any(line.count(b'"') % 2 for line in lines):
+        # A line within a quoted value is no label, and only the start of a line matters.
+        lines = [line[:1000] for line in chunk.text[start:].splitlines()]
+        if len(self.layout.names) == 1:
             return
+        lines = lines[max((i + 1 for i, x in enumerate(lines) if x.count(b'"') % 2), default=0) :]
         rows = list(split_rows(lines, chunk.delimiter))
         for from_end, row in zip(range(len(rows), 0, -1), rows, strict=True):
             label = next(filter(None, row.cells), "")

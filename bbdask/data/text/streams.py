@@ -71,6 +71,15 @@ class Source:
                 "copy it again"
             ) from error
 
+    def stamp(self) -> list[Any]:
+        """What changes when the file is written again."""
+        system, path = fsspec.core.url_to_fs(self.path, **self.storage_options or {})
+        try:
+            info = system.info(path)
+        except OSError:  # opening it will say why
+            return []
+        return [info.get(key) for key in ("size", "mtime", "ETag")]
+
     def _member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         names = [name for name in archive.namelist() if not _is_junk(name)]
         tables = [name for name in names if name.lower().endswith(_TABLES)] or names

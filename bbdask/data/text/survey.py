@@ -49,7 +49,9 @@ def cleaned(values: pa.Array) -> pa.Array:
         values = pc.replace_substring_regex(values, r"\r\n?", "\n")
     if b'="' in content:
         values = pc.replace_substring_regex(values, r'^="(.*)"$', r"\1")
-    return values if content.isascii() else pc.utf8_normalize(values, "NFC")
+    if content.isascii():
+        return values
+    return pc.utf8_normalize(pc.replace_substring(values, "\u00a0", " "), "NFC")
 
 
 def is_missing(values: pa.Array, spellings: tuple[str, ...] | None, *, text: bool) -> pa.Array:
@@ -162,6 +164,10 @@ class _Values:
         lengths = pc.binary_length(self.values).to_numpy()
         self.note("padded", digits & (lengths > 1) & np.asarray(pc.starts_with(self.values, "0")))
         self._note_size(self.values, digits & (lengths >= 19))
+        if (long := digits & (lengths >= 16) & (lengths <= 20)).any():
+            some = np.flatnonzero(long)[:20]
+            rounded = [n != int(float(n)) for n in map(int, self.values.take(some).to_pylist())]
+            self.note("beyond float64", np.isin(np.arange(len(long)), some[rounded]))
         self.remove("number", digits)
 
     def _note_size(self, plain: pa.Array, long: np.ndarray) -> None:
@@ -184,7 +190,7 @@ class _Values:
         self.note_matching("fraction", r"\.", point & ~comma)
         self.note_matching("fraction", ",", comma & ~point)
         self.note_matching("negative", "[-−(]", number)
-        self.note("formatted", number)
+        self.note_matching("formatted", r"[^\deE]", number)  # 12E3 may be an id
         if bare is not self.values:
             for sign in numbers.CURRENCIES + "%(":
                 self.note_matching(sign, f"[{sign}]", number)

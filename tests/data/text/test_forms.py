@@ -8,6 +8,7 @@ import io
 import lzma
 import zipfile
 from importlib.metadata import distribution
+from pathlib import Path
 
 import fsspec
 import numpy as np
@@ -68,6 +69,7 @@ FORMS = {
     "no last newline": CLEAN.strip(),
     "ctrl-z": CLEAN + "\x1a",
     "pipes": CLEAN.replace(",", "|"),
+    "single spaces": CLEAN.replace(",,", ",NA,").replace(",", " "),
     "semicolons": GERMAN,
     "sep line": "sep=;\n" + GERMAN,
     "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
@@ -144,6 +146,33 @@ def test_no_header(read):
 def test_one_column(read):
     assert read('x\n1,5\n""\n\n2\n').to_pydict() == {"x": [1.5, None, 2]}
     assert read("first name\nAnn Lee\n").to_pydict() == {"first name": ["Ann Lee"]}
+
+
+def test_commas_in_names_and_numbers(read):
+    assert read("a, m;b, kg\n1,5;2,5\n3,5;4,5\n")["b, kg"].to_pylist() == [2.5, 4.5]
+
+
+def test_other_marks_in_values(read):
+    assert read("n,tags\n1,a;b\n2,c;d\n")["tags"].to_pylist() == ["a;b", "c;d"]
+    assert read("Pay, gross\na;b\n1,5;2,5\n3,5;4,5\n5,5;6\n")["b"].to_pylist() == [2.5, 4.5, 6]
+
+
+def test_spaces_may_be_delimiters_or_thousands(read):
+    with pytest.raises(InputError, match="delimiter=' '"):
+        read("a b\n1 200\n")
+    assert read("a b\n1 200\n", delimiter=";")["a b"].to_pylist() == [1200]
+    assert read("start time\n2024-01-01 10:00\n").column_names == ["start time"]
+
+
+def test_long_value(read):
+    assert read(f"a,b\n1,{'x' * 200_000}\n2,y\n")["a"].to_pylist() == [1, 2]
+
+
+def test_file_changed_after_opening(save):
+    file = open_text([path := save("a,b\n1,2\n")])
+    Path(path).write_text("b,a\n10,20\n")
+    with pytest.raises(InputError, match="has changed"):
+        list(file.batches(["a"]))
 
 
 def test_names(read):
