@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from bbdask.errors import InputError, InputTypeError, listing
-from bbdask.posterior.batches import PERCENTILES, Batches, divide
+from bbdask.posterior.batches import PERCENTILES, Batches, divide, draws_needed
 from bbdask.posterior.record import Sample, Step
 
 COLUMNS = ("mean", "sd", "lower", "upper", "center_se", "estimate")
@@ -85,7 +85,10 @@ def summarize_steps(
             center_ratio=step.center_ratio,
             widened=sample.widened if last else None,
         )
-        yield _summarize(then, batches, tail, "normal_unbiased")
+        summary = _summarize(then, batches, tail, "normal_unbiased")
+        # An interval from a handful of draws would make the start of a run look precise.
+        early = not last and sample.normal_sd is None and step.draws < draws_needed(tail)
+        yield summary | {"lower": unknown, "upper": unknown} if early else summary
 
 
 def _summarize(sample: Sample, batches: Batches, tail: float, rule: str) -> dict[str, np.ndarray]:

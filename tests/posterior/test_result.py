@@ -57,6 +57,13 @@ def test_history_without_subsets_takes_the_first_draws(make, normal):
     assert make(roots).history.empty
 
 
+def test_history_has_no_interval_until_the_draws_reach_its_tails(make, normal):
+    steps = [Step(elapsed=1, coverage=0.1, draws=k, estimate=np.ones((1, 1))) for k in (24, 25)]
+    history = make(normal(100), run={"steps": tuple(steps)}).history
+    assert history["lower"].isna().tolist() == [True, False]
+    assert history["mean"].notna().all()
+
+
 def test_what_is_handed_out_cannot_change_the_posterior(stopped_early):
     before = pickle.loads(pickle.dumps(stopped_early))
     stopped_early.draws[:] = 0
