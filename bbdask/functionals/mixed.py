@@ -13,7 +13,7 @@ from bbdask.functionals.mixed_likelihood import Reader, Within, maximise
 from bbdask.functionals.products import FEW_DRAWS, batches, pair_count, unpack
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
 from bbdask.functionals.scatter import Scatter
-from bbdask.rounds import Program, Sweep, ready
+from bbdask.rounds import Largest, Program, Sweep, ready
 
 MOST_RANDOM_TERMS = 20
 
@@ -61,7 +61,7 @@ class Mixed(Functional):
                 f"random={self.random!r} makes {random} terms, but there must be 1 to "
                 f"{MOST_RANDOM_TERMS}; '1' is a random intercept, and '1 + x' adds a slope"
             )
-        scatter = yield from _scatter(layout)
+        scatter = yield from self._scatter(layout)
         transform = _least_squares_basis(scatter, layout)
         reader = Reader(transform, random, scatter.weight / scatter.rows)
         within = yield Sweep(reader.within)
@@ -92,12 +92,20 @@ class Mixed(Functional):
         best = yield from maximise(reader, within, scatter.rows, ratio)
         return _finish(terms, scatter, transform, best.root, best.guess.basis @ best.guess.factor)
 
-    def _require_replication(self, within: Within, layout: Layout) -> None:
-        if within.groups < 2:
+    def _scatter(self, layout: Layout) -> Program[Scatter]:
+        random, terms = layout.parts["random"], layout.parts["terms"]
+        # Repeated columns would force the slow QR, so they are read once.
+        repeats = [*map(terms.index, random)] if set(random) <= set(terms) else []
+        scatter, ends = yield Sweep(partial(_survey, len(repeats)))
+        if ends and ends.value[0] == ~ends.value[1]:
             raise FitError(
                 f"{self.groups!r} has only one group, and a mixed model needs several; "
                 "use Linear, or another column for groups"
             )
+        columns = [*repeats, *range(len(scatter.mean))]
+        return replace(scatter, mean=scatter.mean[columns], root=scatter.root[:, columns])
+
+    def _require_replication(self, within: Within, layout: Layout) -> None:
         if within.freedom > 0:
             return
         if len(names := layout.parts["random"]) == 1:
@@ -111,18 +119,12 @@ class Mixed(Functional):
         )
 
 
-def _scatter(layout: Layout) -> Program[Scatter]:
-    """All variables' scatter. Repeated columns would force the slow QR, so they are read once."""
-    random, terms = layout.parts["random"], layout.parts["terms"]
-    if not set(random) <= set(terms):
-        return (yield Sweep(partial(_scatter_from, 0)))
-    scatter = yield Sweep(partial(_scatter_from, len(random)))
-    columns = [*map(terms.index, random), *range(len(terms) + 1)]
-    return replace(scatter, mean=scatter.mean[columns], root=scatter.root[:, columns])
-
-
-def _scatter_from(first: int, block: Block) -> Scatter:
-    return Scatter.of(block.data[first:], block.weights.mean)
+def _survey(first: int, block: Block) -> tuple[Scatter, Largest | None]:
+    """The scatter of the variables from `first` on, and the largest id and complement of an id."""
+    weights = block.weights.mean
+    ids = np.asarray(block.groups)[weights > 0]
+    ends = Largest(np.array([ids.max(), ~ids.min()])) if len(ids) else None
+    return Scatter.of(block.data[first:], weights), ends
 
 
 def _least_squares_basis(scatter: Scatter, layout: Layout) -> np.ndarray:

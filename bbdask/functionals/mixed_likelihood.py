@@ -228,7 +228,7 @@ def maximise(reader: Reader, within: Within, rows: int, ratio: float) -> Program
             break
         # The allowance is for rounding, which hides the last small gains.
         if best and step and not trial.deviance < best.deviance - step.gain / 4 + 1e-9 * rows:
-            step = step.halved()
+            step = step.shortened(0.5)
         elif trial.skewed:
             guess = trial.guess
             continue

@@ -56,8 +56,8 @@ class Step:
             return self.factor + self.move
         return _factor(_point(self.factor) + self.move)
 
-    def halved(self) -> "Step":
-        return Step(self.factor, self.move / 2, self.gain / 2, self.in_factor)
+    def shortened(self, share: float) -> "Step":
+        return Step(self.factor, self.move * share, self.gain * share, self.in_factor)
 
 
 def choose_step(
@@ -66,7 +66,7 @@ def choose_step(
     """Newton's step, unless the optimum is far off or Newton is held at a variance of zero."""
     scoring = _scoring_step(factor, gradient, expected)
     if scoring.gain > 0 and np.linalg.norm(scoring.move) > FAR:
-        return scoring
+        return scoring.shortened(0.95)  # a large variance cut to zero is nearly always a mistake
     newton = _newton_step(factor, gradient, observed)
     return scoring if scoring.gain > 4 * newton.gain else newton
 
