@@ -93,7 +93,8 @@ def noise_products(transform: np.ndarray, draws: np.ndarray, block: Block) -> np
         for at, tile in weights.noise(rows, draws):
             values = whitened(rows)
             total[at] += (tile[:, None] * values) @ values.T
-    return total[:, *_pairs(size)]
+    first, second = _pairs(size)
+    return total[:, first, second]
 
 
 def solve_products(

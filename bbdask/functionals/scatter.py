@@ -7,6 +7,7 @@ import numpy as np
 
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Block
+from bbdask.rounds import add_all
 
 SLAB_CELLS = 2**16
 # Cholesky squares the condition number; past this, Householder's QR takes over.
@@ -47,7 +48,7 @@ class Scatter:
             return slab if uniform else np.multiply(slab, np.sqrt(weights[at : at + step]), slab)
 
         starts = range(0, len(weights), step)
-        root = _cholesky(sum(slab @ slab.T for slab in map(centred, starts)))
+        root = _cholesky(add_all(slab @ slab.T for slab in map(centred, starts)))
         if root is None:
             root = np.zeros((len(data), len(data)))
             for at in starts:
@@ -86,7 +87,7 @@ class Scatter:
         if size[j] == 0:
             raise FitError(f"term {names[j]!r} is zero in every row, so it cannot be estimated")
         share = np.abs(np.linalg.solve(root[:j, :j], root[:j, j])) * size[:j]
-        others = [names[i] for i in np.flatnonzero(share > 1e-6 * share.max())]
+        others = [names[i] for i in np.flatnonzero(share > 1e-6 * share.max()).tolist()]
         raise FitError(
             f"term {names[j]!r} is a linear combination of {listing(others)}; remove one of them"
         )
@@ -102,7 +103,7 @@ def require_weight(total: float) -> None:
 
 
 def _triangle(*stacked: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.vstack(stacked), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
 
 
 def _cholesky(gram: np.ndarray) -> np.ndarray | None:

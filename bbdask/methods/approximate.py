@@ -140,7 +140,8 @@ class Approximation:
     def _work(
         self, engine: Engine, rows: Shuffled, state: _Prepared
     ) -> tuple[Tally, list[Step], str]:
-        how, tally, steps = self.how, Tally(state.little, rows.ruler), []
+        how, tally = self.how, Tally(state.little, rows.ruler)
+        steps: list[Step] = []
         to_run, to_tally = tee(self._schedule(rows, state.size))
         workers, next_look = engine.workers, max(4, how.least_subsets)
 
@@ -164,12 +165,14 @@ class Approximation:
                             return tally, steps, f"It reached tolerance={how.tolerance:g}."
                 if not tally.terms and len(tally) >= HOPELESS:
                     return tally, steps, ""
-                if tally.terms and (not steps or engine.elapsed > 1.05 * steps[-1].elapsed):
+                if tally.terms and (not steps or engine.elapsed > 1.1 * steps[-1].elapsed):
                     memory.require_room_for_draws(len(tally) * how.draws_each, tally.width)
                     steps.append(self._step(engine.elapsed, tally))
                 show(self._share_done(engine, tally))
-        out_of_time = next(to_tally, None) is not None
-        return tally, steps, f"It used its budget of {how.budget:g} s." if out_of_time else ""
+        if next(to_tally, None) is not None:
+            return tally, steps, f"It used its budget of {how.budget:g} s."
+        covered = how.coverage and tally.seen_grains >= how.coverage * rows.ruler.grains
+        return tally, steps, f"It reached coverage={how.coverage:g}." if covered else ""
 
     def _share_done(self, engine: Engine, tally: Tally) -> float:
         how, covered = self.how, tally.seen_grains / tally.ruler.grains

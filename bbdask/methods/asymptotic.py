@@ -92,7 +92,7 @@ def asymptotic(
     [0.1, 0.196]
     """
     common, _ = Common.among(locals())
-    cov = options.choice(cov, "cov", ("sandwich", "model"))
+    options.choice(cov, "cov", ("sandwich", "model"))
     if prior is not None:
         raise InputError(
             "asymptotic cannot take a prior, which vanishes in its limit; use lossless"

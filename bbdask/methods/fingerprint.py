@@ -18,14 +18,14 @@ def digest_rows(columns: Columns) -> str:
     digest = hashlib.sha256()
     for column in columns.values():
         if isinstance(column, np.ndarray) and not column.dtype.hasobject:
-            digest.update(np.ascontiguousarray(column).view(np.uint8))
+            digest.update(np.ascontiguousarray(column).view(np.uint8).data)
             continue
         missing = np.asarray(pd.isna(column))
         present = column[~missing]
         if isinstance(present, np.ndarray):
             present = pd.Categorical(present.astype(str))
-        digest.update(np.ascontiguousarray(missing).view(np.uint8))
-        digest.update(hash_ids(present).view(np.uint8))
+        digest.update(np.ascontiguousarray(missing).view(np.uint8).data)
+        digest.update(hash_ids(present).view(np.uint8).data)
     return digest.hexdigest()
 
 

@@ -1,6 +1,6 @@
 """Many programs, one for each group, served by the same sweeps."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,7 +15,7 @@ T = TypeVar("T")
 # A sweep's result holds every served program's, so this bounds its size.
 MOST_AT_ONCE = 128
 
-Name: TypeAlias = tuple[int, Hashable]  # a group's number, and what the program is for
+Name: TypeAlias = tuple[int, Any]  # a group's number, and what the program is for
 Fits: TypeAlias = dict[int, Fit | FitError]
 
 

@@ -105,7 +105,8 @@ class Little:
         costs = (read - began) / rows, (time.perf_counter() - read) / rows, max(sweeps, 1)
 
         good, draws = fitted(fits), np.arange(self.draws)
-        terms, estimate, roots, found = (), None, None, {}
+        terms: tuple[str, ...] = ()
+        estimate, roots, found = None, None, {}
         if good:
             if (prior := problem.common.prior) is not None:
                 key = problem.common.key(PRIOR, assignment.number)

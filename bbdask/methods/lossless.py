@@ -19,7 +19,7 @@ from bbdask.methods.problem import set_up
 from bbdask.methods.report import relative_error, report, sample_of
 from bbdask.methods.roles import Roles
 from bbdask.methods.rows import chunk_pieces, open_and_visit, reader_for
-from bbdask.methods.spread import measure_spread
+from bbdask.methods.spread import Spread, measure_spread
 from bbdask.methods.whole import WholeTable, whole_table
 from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
@@ -188,7 +188,8 @@ class Lossless:
         problem, fits = state.whole.problem, dict(state.fits)
         terms, groups = problem.require_a_fit(fits).terms, problem.view.group_count
         rows, draws = state.whole.sweeper(engine, reader), self.first_draws
-        roots, steps, spreads = [], [], {}
+        roots, steps = [], []
+        spreads: dict[int, Spread] = {}
         while draws:
             memory.require_room_for_draws(draws.stop, groups * len(terms))
             program = state.resample(draws)

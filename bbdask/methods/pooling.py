@@ -107,7 +107,7 @@ class Tally:
     def _kept_chunk(self) -> Chunk | None:
         """The rare rows, weighed down to their share among the rows seen."""
         kept = self.little.kept
-        return kept and kept.chunk.reweighted(shape=self.seen_share)
+        return None if kept is None else kept.chunk.reweighted(shape=self.seen_share)
 
     def _pooled_fit(self, starts: np.ndarray | None) -> Program[dict[Any, Any]]:
         functional, layout = self.problem.common.functional, self.problem.view.encoder.layout

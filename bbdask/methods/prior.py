@@ -42,6 +42,10 @@ class DirichletProcess:
     5
     """
 
+    alpha: float
+    base: Callable[[np.random.Generator, int], Any]
+    atoms: int | None
+
     def __init__(
         self,
         alpha: float,

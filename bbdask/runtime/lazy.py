@@ -8,9 +8,10 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
+from uuid import uuid4
 
 from dask.delayed import Delayed
-from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.task_spec import Alias, Task, TaskRef
 from dask.typing import Key
 
 from bbdask.runtime.blas import single_threaded
@@ -37,9 +38,8 @@ def staged(
     work = builder.task("work", work_of, TaskRef(state))
     if source:
         gate = builder.task("gate", _second, TaskRef(state), None)
-        names = {
-            key: (f"{gate[0]}-read", i) for i, key in enumerate(source) if _reruns(source[key])
-        }  # type: ignore[index]
+        label = f"bbdask-read-{uuid4().hex}"
+        names = {key: (label, i) for i, key in enumerate(source) if _reruns(source[key])}
         builder.source = _gated(source, names, gate)
         pieces = [
             Piece(p.label, [Job(j.call, tuple(names.get(k, k) for k in j.needs)) for j in p.jobs])
@@ -58,7 +58,7 @@ def can_stage(source: Graph) -> bool:
 def _reruns(node: Any) -> bool:
     if isinstance(node, Alias):
         return node.key != node.target
-    return isinstance(node, Task) and not isinstance(node, DataNode)
+    return isinstance(node, Task)
 
 
 def _gated(source: Graph, names: dict[Key, Any], gate: Key) -> Graph:
