@@ -12,6 +12,7 @@ from bbdask.data.chunking import (
     MEMORY_CHUNK_ROWS,
     Piece,
     Span,
+    ceil_div,
     cut_at,
     edges_of,
     fixed_lengths,
@@ -84,24 +85,25 @@ class StoreSource(Source):
         pieces = pieces_of(spans, self._edges)
         rows = sum(stop - start for start, stop in spans)
         checksums = [self._checksums[chunk].tolist() for chunk, _, _ in pieces]
-        values, requests = {}, []
+        columns = [self._columns[name] for name in names]
+        fixed = [column for column in columns if column.layout != "strings"]
+        # One allocation, as fresh pages cost more than the read. Each column starts a cache line.
+        starts = edges_of(ceil_div(rows * column.stored.itemsize, 64) * 64 for column in fixed)
+        memory, values, requests = np.empty(starts[-1], np.uint8), {}, []
+        for column, first in zip(fixed, starts, strict=False):
+            prefix, slot = f"{self._folder.path}/{column.array}/c/", self._slots[column.array]
+            size, at = column.stored.itemsize, first
+            for (chunk, start, stop), sums in zip(pieces, checksums, strict=True):
+                end = at + (stop - start) * size
+                requests.append((f"{prefix}{chunk}", sums[slot], start * size, memory[at:end]))
+                at = end
+            values[column.name] = memory[first:at].view(column.stored)
         with self._explained():
-            for name in names:
-                column = self._columns[name]
-                if column.layout == "strings":
-                    values[name] = self._strings(column, pieces)
-                    continue
-                values[name] = np.empty(rows, column.stored)
-                out, size, at = values[name].view(np.uint8), column.stored.itemsize, 0
-                prefix, slot = f"{self._folder.path}/{column.array}/c/", self._slots[column.array]
-                for (chunk, start, stop), sums in zip(pieces, checksums, strict=True):
-                    end = at + (stop - start) * size
-                    requests.append(
-                        Request(f"{prefix}{chunk}", sums[slot], start * size, out[at:end])
-                    )
-                    at = end
             read_ranges(self._folder, requests)
-        return {name: self._columns[name].decode(found) for name, found in values.items()}
+            return {
+                c.name: c.decode(values[c.name] if c.name in values else self._strings(c, pieces))
+                for c in columns
+            }
 
     def _strings(self, column: StoredColumn, pieces: list[Piece]) -> pa.ChunkedArray:
         """Read where the strings lie, and then just their bytes."""
@@ -117,11 +119,11 @@ class StoreSource(Source):
             for (chunk, _, _), at in zip(pieces, edges, strict=True)
         ]
         read_ranges(self._folder, texts)
-        return pa.chunked_array(map(unpack_strings, [text.out for text in texts], edges))
+        return pa.chunked_array(map(unpack_strings, [out for *_, out in texts], edges))
 
     def _request(self, array: str, chunk: int, start: int, out: np.ndarray) -> Request:
         checksum = int(self._checksums[chunk, self._slots[array]])
-        return Request(f"{self._folder.path}/{array}/c/{chunk}", checksum, start, out)
+        return f"{self._folder.path}/{array}/c/{chunk}", checksum, start, out
 
     @cached_property
     def _census(self) -> Census:

@@ -6,12 +6,15 @@ last bytes. That also catches chunks that were swapped, or belong to a newer sto
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import google_crc32c
 import numpy as np
 
 from bbdask.data.locations import Location
+
+# (path, checksum, start, out): fill the bytes `out` from the offset `start` of a file.
+Request: TypeAlias = tuple[str, int, int, np.ndarray]
 
 CHECKSUM_BYTES = 4
 MOST_REMEMBERED = 2**16
@@ -23,15 +26,6 @@ _verified: dict[str, Any] = {}
 
 class BadChunkError(Exception):
     """Its arguments are a chunk's path, and what is wrong with it."""
-
-
-class Request(NamedTuple):
-    """Fill the bytes `out` from the offset `start` of a file."""
-
-    path: str
-    checksum: int
-    start: int
-    out: np.ndarray
 
 
 def write_chunk(file: Location, values: np.ndarray) -> int:
@@ -97,19 +91,20 @@ def _extend(checksum: int, file: int, start: int, stop: int) -> int:
 
 def _read_remote(store: Location, requests: Sequence[Request]) -> None:
     fs = store.fs
-    known = [r for r in requests if _verified.get(f"{id(fs)}:{r.path}", (None,))[0] == r.checksum]
-    sizes = {r.path: _verified.get(f"{id(fs)}:{r.path}", (0, 0))[1] for r in known}
-    # What takes most of a chunk may as well take all, and be verified anew.
-    ranged = {r.path: r.checksum for r in known if 2 * len(r.out) < sizes[r.path]}
-    entire = {r.path: r.checksum for r in requests if r.path not in ranged}
+    ranged, sizes = {}, {}
+    for path, checksum, _, out in requests:
+        seen, sizes[path] = _verified.get(f"{id(fs)}:{path}", (None, 0))
+        # What takes most of a chunk may as well take all, and be verified anew.
+        if seen == checksum and 2 * len(out) < sizes[path]:
+            ranged[path] = checksum
+    entire = {path: checksum for path, checksum, _, _ in requests if path not in ranged}
     found = {}
     nothing = [None] * len(entire)
     for path, data in zip(entire, _fetch(fs, list(entire), nothing, nothing), strict=True):
         found[path] = _checked(path, data, entire[path])
         _remember(f"{id(fs)}:{path}", (entire[path], len(found[path])))
-    parts = [request for request in requests if request.path in ranged]
-    starts, stops = [r.start for r in parts], [r.start + len(r.out) for r in parts]
-    fetched = iter(_fetch(fs, [r.path for r in parts], starts, stops))
+    parts = [(path, start, start + len(out)) for path, _, start, out in requests if path in ranged]
+    fetched = iter(_fetch(fs, *([part[axis] for part in parts] for axis in range(3))))
     for path, _, start, out in requests:
         part = np.frombuffer(next(fetched), np.uint8) if path in ranged else found[path][start:]
         if len(part) < len(out):

@@ -1,8 +1,8 @@
 """An external sort through scratch files.
 
-Each task sorts its own rows by key and writes them as one *run*. The rows of any range of keys
-are then a slice of every run. Where runs are too many to visit, passes in between merge them
-into *bands* of keys, so that no task opens more than about `MOST_RUNS` files per band.
+Each task sorts its own rows by the top bits of their keys and writes them as one *run*.
+The rows of a range of keys are then a slice of every run. Where runs are too many to visit,
+passes in between merge them into *bands* of keys, each with at most `MOST_RUNS` runs.
 """
 
 from collections.abc import Sequence
@@ -44,11 +44,17 @@ class Runs:
 
     def write(self, band: int, index: int, keys: np.ndarray, columns: Columns) -> np.ndarray:
         """Write rows as a run, and count those in each cell."""
-        order, keys = stable_sort(keys)
-        arrays = [pa.array(keys), *(_spilled(columns[name][order]) for name in self.columns)]
-        self._write(band, index, arrays)
-        starts = np.arange(self.cells, dtype=np.uint64) << np.uint64(64 - self.bits)
-        return np.diff(np.searchsorted(keys, starts), append=len(keys))
+        cells = keys >> np.uint64(64 - self.bits)
+        # NumPy has a radix sort for 16 bits.
+        small = self.bits <= 16
+        order = (
+            np.argsort(cells.astype(np.uint16), kind="stable") if small else stable_sort(keys)[0]
+        )
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        parts = [keys, *(columns[name] for name in self.columns)]
+        self._write(band, index, [_spilled(_moved(part, order, places)) for part in parts])
+        return np.bincount(cells.view(np.int64), minlength=self.cells)
 
     def read(
         self, low: int, high: int, columns: Sequence[str], runs: range | None = None
@@ -110,6 +116,15 @@ def joined(pieces: list[pa.Array]) -> Column:
     if len({piece.type for piece in pieces}) == 1:
         return _restored(pa.chunked_array(pieces))
     return concatenate([{"": _restored(pa.chunked_array([piece]))} for piece in pieces])[""]
+
+
+def _moved(column: Column, order: np.ndarray, places: np.ndarray) -> Column:
+    """`column[order]`. Writing to the end of each cell is kinder to the cache than reading."""
+    if not isinstance(column, np.ndarray):
+        return column[order]
+    moved = np.empty(len(column), column.dtype)
+    moved[places] = column
+    return moved
 
 
 def _spilled(column: Column) -> pa.Array:
