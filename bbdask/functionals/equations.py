@@ -164,7 +164,7 @@ def _or_one(sizes: np.ndarray) -> np.ndarray:
 def _basis(probe: Probe, inverse: np.ndarray) -> tuple[np.ndarray, bool]:
     """Directions of about one standard error, uncorrelated so that differences are accurate.
 
-    Their sizes change gradually, and the flag says whether they have finished shrinking.
+    They shrink gradually, lest they see only rounding. The flag says that they have finished.
     """
     spread = probe.scatter.root / math.sqrt(probe.scatter.weight)
     rounding = 1e-14 * probe.changes @ np.abs(np.linalg.solve(probe.steps, probe.theta))
@@ -174,7 +174,7 @@ def _basis(probe: Probe, inverse: np.ndarray) -> tuple[np.ndarray, bool]:
     vectors, values, _ = np.linalg.svd(root / _or_one(sds)[:, None])
     values[values < 1e-8] = 1.0  # a parameter that is a function of others has no noise of its own
     wanted = np.maximum(np.where(sds > 0, sds, before), 1e-8 * np.abs(probe.theta))
-    sizes = np.maximum(np.clip(wanted, 1e-3 * before, 30 * before), 1e-8 * np.abs(probe.theta))
+    sizes = np.maximum(wanted, 1e-3 * before)
     return sizes[:, None] * vectors * values, bool((sizes <= wanted).all())
 
 
@@ -185,10 +185,14 @@ def _first_probe(score: Score, theta: np.ndarray) -> Program[Probe]:
         probe = yield from _probe(score, theta, np.diag(sizes))
         if not np.isfinite(probe.scatter.root).all():
             break
-        rms = np.linalg.norm(probe.scatter.uncentred(), axis=0)
-        change = (probe.changes / np.where(rms > 0, rms, np.inf)[:, None]).max(axis=0)
-        change = np.nan_to_num(change, nan=1e2, posinf=1e2)
-        wrong = ((change > 3e-2) & (sizes > least)) | ((change < 1e-7) & rms.any())
+        rms = np.linalg.norm(probe.scatter.uncentred(), axis=0)[:, None]
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(np.where(probe.changes == 0, 0, probe.changes / rms), nan=1e2)
+        # A score that is the same in every row may be near 0, so any step looks long to it.
+        judges = (np.abs(probe.scatter.root).max(axis=0) > 0)[:, None] | ~np.isfinite(probe.changes)
+        change = shares.max(axis=0)
+        long = (shares * judges).max(axis=0) > 3e-2
+        wrong = (long & (sizes > least)) | (change < 1e-7)
         if not wrong.any():
             break
         sizes = np.maximum(np.where(wrong, sizes * 1e-4 / change.clip(1e-8, 1e2), sizes), least)
@@ -260,4 +264,7 @@ def _crossing(score: Score, here: Probe) -> Program[np.ndarray | None]:
             return None
         gap = (high - low) / 16 if high else lengths[turned[0]]
         low, high = lengths[turned[0]] - gap, lengths[turned[0]]
+    # Scores that are no gradient can turn while they grow.
+    if np.linalg.norm(whiten @ means[turned[0]]) > 2 * np.linalg.norm(whitened):
+        return None
     return here.theta + (low + high) / 2 * direction

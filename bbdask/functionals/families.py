@@ -68,7 +68,7 @@ class Family:
             power = np.exp(np.minimum(eta, 300.0))
             loss = np.vecdot(power, weights)
         extremes = np.empty((len(eta), 4))
-        y, weights = y / self.unit, np.require(weights, np.float64, "CW")
+        y, weights = y / self.unit, np.require(weights, np.float64, ["C", "W"])
         _fill_terms(self.binary, eta, power, move, y, weights, loss, extremes)
         return RowTerms(eta, power, loss, extremes)
 

@@ -12,10 +12,11 @@ from bbdask.functionals.products import FEW_DRAWS, pair_products, unpack
 from bbdask.functionals.protocol import Block, Influence
 from bbdask.functionals.scatter import SLAB_CELLS
 from bbdask.rounds import Largest, Program, Sweep
-from bbdask.weights.tiles import Weights, slab_size
+from bbdask.weights.tiles import TILE_CELLS, Weights, slab_size
 
 # Up to here a slab's pair products fit the cache, and BLAS's symmetric product does not pay.
 FEW_TERMS = 48
+_SIGNS = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), TILE_CELLS)
 
 
 def likelihood(
@@ -61,14 +62,15 @@ class GLMFit(NewtonFit):
 
         def features(rows: slice) -> np.ndarray:
             z = (self.back.T @ x[:, rows]).astype(np.float32)
-            out = np.empty((2 * size, z.shape[1]), np.float32)
+            out = np.empty((2 * size + 1, z.shape[1]), np.float32)
             np.multiply(z, residual[rows].astype(np.float32), out=out[:size])
             z *= root[rows].astype(np.float32)
-            np.square(np.matmul(axes, z, out=out[size:]), out=out[size:])
+            np.square(np.matmul(axes, z, out=out[size:-1]), out=out[size:-1])
+            out[-1] = residual[rows] * _SIGNS[: z.shape[1]]
             return out
 
         with np.errstate(all="ignore"):
-            noise = block.weights.perturb(features, 2 * size, draws)
+            noise = block.weights.perturb(features, 2 * size + 1, draws)
         return (x @ (mean * residual)) @ self.back / self.weight, noise / self.weight
 
     def scores(

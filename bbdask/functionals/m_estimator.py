@@ -114,7 +114,7 @@ def _check_score(
         if not (gap.max(axis=1) <= 1e-6 * np.abs(values).max(axis=1)).all():
             raise InputError(
                 "score gives a row other values when its neighbours change, as with "
-                "frame['x'].std(); it sees one block at a time, so make that a parameter or a constant"
+                "frame['x'].std(); it sees one block at a time, so make that a parameter"
             )
     return len(block), float(block.weights.mean.sum())
 
@@ -125,20 +125,20 @@ class _EquationsFit(NewtonFit):
 
     score: Score
     whiten: np.ndarray
-    rounding = 0.0
+    rounding = 0.0  # all is float64
     resolution = 1e-7
 
     @np.errstate(all="ignore")
     def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
         size, mean = len(self.terms), block.weights.mean
-        features = np.empty((2 * size, len(block)))
+        features = np.zeros((2 * size + 1, len(block)))
         features[:size] = self.whiten @ self.score(block.data, self.estimate)
         for j, axis in enumerate(self.axes):
             moved = self.score(block.data, self.estimate + DIFFERENCE * self.back @ axis)
             features[size + j] = (axis @ features[:size] - axis @ self.whiten @ moved) / DIFFERENCE
         if mean.any():
             features[:, mean == 0] = 0.0
-        noise = block.weights.perturb(lambda rows: features[:, rows], 2 * size, draws)
+        noise = block.weights.perturb(lambda rows: features[:, rows], len(features), draws)
         return features[:size] @ mean, noise
 
     def scores(

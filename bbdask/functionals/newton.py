@@ -40,7 +40,7 @@ class NewtonFit(Fit):
     """
 
     back: np.ndarray
-    #: The error of `scores` relative to δ, and the least δ that rounding lets one see.
+    #: The relative error of `linearised` and `scores`, and the least δ that rounding lets one see.
     rounding: ClassVar[float]
     resolution: ClassVar[float]
 
@@ -48,7 +48,8 @@ class NewtonFit(Fit):
     def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """At δ = 0, the score under the mean weights, and what each draw's noise adds.
 
-        The latter is draws × 2·terms: to the score, then to the curvature along each of `axes`.
+        The latter is draws × (2·terms + 1): to the score, to the curvature along each of `axes`,
+        and to a sum of the score's size whose rows cannot cancel, which sets the rounding.
         """
 
     @abstractmethod
@@ -79,11 +80,12 @@ class NewtonFit(Fit):
         residual, noise, prior = yield Sweep(partial(self._first_sweep, neighbours))
         sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
         radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
+        bulk = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
         noise = noise[place] if prior is None else noise[place] + prior[place]
+        at_zero, curvature = residual + noise[:, :size], 1 + noise[:, size:-1]
+        precise = self.rounding * np.maximum(_lengths(at_zero), bulk) < radius
 
-        points, solved = yield from self._share(
-            draws, residual + noise[:, :size], 1 + noise[:, size:], radius
-        )
+        points, solved = yield from self._share(draws, at_zero, curvature, radius, precise)
         if not solved.all():
             left = np.flatnonzero(~solved)
             for run in batches(len(left), size * size, JACOBIAN_CELLS):
@@ -97,14 +99,19 @@ class NewtonFit(Fit):
         return (residual, noise, None) if block.weights.mean.any() else (None, None, noise)
 
     def _share(
-        self, draws: np.ndarray, at_zero: np.ndarray, curvature: np.ndarray, radius: np.ndarray
+        self,
+        draws: np.ndarray,
+        at_zero: np.ndarray,
+        curvature: np.ndarray,
+        radius: np.ndarray,
+        precise: np.ndarray,
     ) -> Program[tuple[np.ndarray, np.ndarray]]:
         """Broyden's method. Gives the points, which are solutions where the mask is true."""
         points, solved = np.zeros_like(at_zero), np.zeros(len(draws), bool)
         # Where a rare level has little weight, a small score can hide a large error.
         least, most = curvature.min(axis=1), curvature.max(axis=1)
         mismatch, left = np.maximum(1 - least, most - 1), _lengths(at_zero)
-        at = np.flatnonzero((least > 0.25) & (most < 3) & (self.rounding * left < radius))
+        at = np.flatnonzero((least > 0.25) & (most < 3) & precise)
         steps, left, rate = [at_zero[at]], left[at], np.zeros(len(at))
         while len(at) and len(steps) <= MOST_SHARED_SWEEPS:
             trial = points[at] + steps[-1]

@@ -52,7 +52,7 @@ def leading_terms(terms: Sequence[str], direction: np.ndarray, scatter: Scatter)
     mean, variance = scatter.mean[:-1], np.square(scatter.root[:, :-1]).sum(0) / scatter.weight
     indicator = (variance > 0) & np.isclose(variance, mean * (1 - mean), atol=0)
     share = np.abs(direction) * np.where(indicator, 1.0, np.sqrt(variance))
-    return listing(terms[j] for j in np.flatnonzero(share >= 0.15 * share.max()))
+    return listing(terms[j] for j in np.flatnonzero(share >= 0.15 * share.max()).tolist())
 
 
 def separation_error(family: Family, culprits: str, rows: str) -> FitError:

@@ -159,7 +159,7 @@ def test_a_parameter_that_is_a_function_of_the_others():
         mean, variance = weighted_moments(values, weights)
         return np.array([mean, variance, variance**0.5 / mean])
 
-    assert_exact(score, [1, 1, 1], [block(x=X[:60] + 3)], refit)
+    assert_exact(score, [2, 1, 1], [block(x=X[:60] + 3)], refit)
 
 
 def test_a_prior_that_moves_the_draws_far():
