@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Block
-from bbdask.rounds import add_all
 
 SLAB_CELLS = 2**16
+# OpenBLAS has a much faster kernel for products of up to this many multiplications.
+SMALL_PRODUCT = 10**6
 # Cholesky squares the condition number; past this, Householder's QR takes over.
 WORST_CONDITION = 1e3
 
@@ -38,23 +40,24 @@ class Scatter:
 
     @classmethod
     def of(cls, data: np.ndarray, weights: np.ndarray) -> "Scatter":
-        total = float(weights.sum())
-        mean = weighted_mean(data, weights, total)
-        uniform = weights.min() == weights.max()
-        step = max(4 * len(data), SLAB_CELLS // len(data))
-
-        def centred(at: int) -> np.ndarray:
-            slab = data[:, at : at + step] - mean[:, None]
-            return slab if uniform else np.multiply(slab, np.sqrt(weights[at : at + step]), slab)
-
-        starts = range(0, len(weights), step)
-        root = _cholesky(add_all(slab @ slab.T for slab in map(centred, starts)))
+        total, rows, size = float(weights.sum()), int(np.count_nonzero(weights)), len(data)
+        if total == 0:
+            return cls(0, 0.0, np.zeros(size), np.zeros((size, size)))
+        sample = data[:, :: -(-len(weights) // 16)]
+        mean = sample[:, 0] + (sample - sample[:, :1]).mean(axis=1)  # exact for a constant
+        for _ in range(3):
+            sums = _sums_about(data, mean, weights)
+            gap = sums[:, -1] / total
+            mean, gram = mean + gap, sums[:, :-1] - total * gap * gap[:, None]
+            if (total * gap**2 <= 10 * np.diag(gram)).all():  # or the subtraction lost digits
+                break
+        root = _cholesky(gram)
         if root is None:
-            root = np.zeros((len(data), len(data)))
-            for at in starts:
-                root = _triangle(root, centred(at).T)
-        root = root * np.sqrt(weights[0]) if uniform else root
-        return cls(int(np.count_nonzero(weights)), total, mean, root)
+            root, step = np.zeros((size, size)), max(4 * size, SLAB_CELLS // size)
+            for at in range(0, len(weights), step):
+                slab = (data[:, at : at + step] - mean[:, None]) * np.sqrt(weights[at : at + step])
+                root = _triangle(root, slab.T)
+        return cls(rows, total, mean, root)
 
     def __add__(self, other: "Scatter") -> "Scatter":
         if not (self.weight and other.weight):
@@ -93,6 +96,18 @@ class Scatter:
         )
 
 
+def _sums_about(data: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ w·d·(dᵀ, 1) for d = x − centre."""
+    size, uniform = len(data), weights.min() == weights.max()
+    step = min(4096, SMALL_PRODUCT // (size * (size + 1))) if size < 34 else 2048
+    slab, sums = np.ones((size + 1, min(step, len(weights)))), np.zeros((size, size + 1))
+    for at in range(0, len(weights), step):
+        part = slab[:, : min(step, len(weights) - at)]
+        left = np.subtract(data[:, at : at + step], centre[:, None], out=part[:-1])
+        sums += (left if uniform else left * weights[at : at + step]) @ part.T
+    return sums * weights[0] if uniform else sums
+
+
 def block_scatter(block: Block) -> Scatter:
     return Scatter.of(block.data, block.weights.mean)
 
@@ -103,12 +118,19 @@ def require_weight(total: float) -> None:
 
 
 def _triangle(*stacked: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
+    rows = np.vstack(stacked)
+    factored = np.linalg.qr(rows, mode="raw")[0].T[: rows.shape[1]]
+    return factored * _upper(*factored.shape)
+
+
+@cache
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return np.triu(np.ones((rows, columns)))
 
 
 def _cholesky(gram: np.ndarray) -> np.ndarray | None:
     """The upper factor, or None where it would be inaccurate. Constant columns stay zero."""
-    size = np.sqrt(np.diag(gram))
+    size = np.sqrt(np.maximum(np.diag(gram), 0))
     if not np.isfinite(size).all():
         return None
     divisor = np.where(size > 0, size, 1.0)

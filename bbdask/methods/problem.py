@@ -92,7 +92,13 @@ def describe(
             by_values = (*declared, *sorted(present))
         except TypeError:
             raise InputError(f"by={roles.by!r} mixes kinds of values: {listing(present)}") from None
-    view = View(roles=roles, encoder=encoder, by_values=by_values, mean_weight=census.mean_weight)
+    view = View(
+        roles=roles,
+        encoder=encoder,
+        by_values=by_values,
+        mean_weight=census.mean_weight,
+        complete=not census.dropped,
+    )
     return Problem(common=common, census=census, view=view)
 
 

@@ -43,6 +43,8 @@ class View:
     by_values: tuple[Any, ...]
     #: Sampling weights are divided by this, so that a prior's α is in rows.
     mean_weight: float
+    #: True once a count has shown that no value is missing.
+    complete: bool = False
 
     @property
     def group_count(self) -> int:
@@ -63,7 +65,7 @@ class View:
         leave_out: np.ndarray | None = None,
     ) -> Chunk:
         """The complete rows, given each row's position in its table and a mask of those to skip."""
-        masks = dict(gaps(columns))
+        masks = {} if self.complete else dict(gaps(columns))
         if leave_out is not None and leave_out.any():
             masks[""] = leave_out
         if masks:
