@@ -112,7 +112,7 @@ class NewtonFit(Fit):
         least, most = curvature.min(axis=1), curvature.max(axis=1)
         mismatch, left = np.maximum(1 - least, most - 1), _lengths(at_zero)
         at = np.flatnonzero((least > 0.25) & (most < 3) & precise)
-        steps, left, rate = [at_zero[at]], left[at], np.zeros(len(at))
+        steps, left, rate = [at_zero[at]], left[at], mismatch[at]
         while len(at) and len(steps) <= MOST_SHARED_SWEEPS:
             trial = points[at] + steps[-1]
             score = yield from self.scores(draws[at], trial, at_zero[at])
@@ -120,15 +120,17 @@ class NewtonFit(Fit):
                 length = _lengths(score)
                 ratio = length / np.maximum(left, 1e-3 * self.resolution)
                 step = _broyden_step(score, steps)
-                contraction = np.maximum(np.maximum(2 * ratio, rate), mismatch[at]).clip(max=0.8)
-                error = np.maximum(_lengths(step), length) * contraction / (1 - contraction)
+                stride = np.maximum(_lengths(step), length)
+                # One lucky step says little, so the error is judged by the worst rate so far.
+                rate = np.fmax(np.maximum(rate, 2 * ratio), 1 - length / stride).clip(max=0.8)
+                error = stride * rate / (1 - rate)
             done = error <= radius[at]
             better = ratio < SLOWEST
             points[at[better]] = trial[better]
             points[at[done]] = (trial + step)[done]
             solved[at[done]] = True
             going = better & ~done
-            at, left, rate = at[going], length[going], ratio[going]
+            at, left, rate = at[going], length[going], rate[going]
             steps = [past[going] for past in (*steps, step)]
         return points, solved
 

@@ -140,6 +140,14 @@ def test_draws_are_exact_with_gross_outliers(model):
 
 
 @both
+@pytest.mark.parametrize("seed", range(3))
+def test_draws_are_exact_when_the_curvature_changes_on_the_way(model, seed):
+    rng = np.random.default_rng(seed)
+    x = design(rng, 400, 5, df=1)
+    assert_exact(model, [block(x, outcome(rng, model, x @ rng.normal(0, 0.1, 5)))])
+
+
+@both
 @pytest.mark.parametrize("size", [2, 5])
 def test_draws_are_exact_with_a_rare_level(model, size):
     x, y = sample(model, rows=300)
