@@ -59,16 +59,18 @@ class Quantiles:
 def quantiles(read: Callable[[Block], np.ndarray], levels: np.ndarray) -> Program[Quantiles]:
     """For each level q, the least of the values `read(block)` at which the CDF reaches q."""
     bounds = dict.fromkeys(range(len(levels)), (-np.inf, np.inf))
-    found, landmarks = np.empty(len(levels)), []
+    found = np.empty(len(levels))
+    landmarks: list[np.ndarray] = []
     while bounds:
-        rows, weight, pieces = yield Sweep(partial(_sketch, read, set(bounds.values())))
+        intervals = sorted(set(bounds.values()))
+        rows, weight, pieces = yield Sweep(partial(_sketch, read, intervals))
         require_weight(weight)
         # Rounding must not decide whether 7 rows of 100 reach the level 0.07.
         targets = weight * (levels - min(1e-10, 1e-4 / rows))
         count = min(MOST_LANDMARKS // (4 * len(pieces) if landmarks else 1), int(rows**0.5))
-        landmarks += [sketch.thinned(count + 1).values for _, sketch in pieces.values()]
+        landmarks += [sketch.thinned(count + 1).values for _, sketch in pieces]
         for j, (low, high) in list(bounds.items()):
-            below, sketch = pieces[low, high]
+            below, sketch = pieces[intervals.index((low, high))]
             cumulative = below + np.cumsum(sketch.weights)
             first, last = np.searchsorted(cumulative, [targets[j] - sketch.slack, targets[j]])
             found[j] = sketch.values[last] if last < len(cumulative) else high
@@ -80,17 +82,17 @@ def quantiles(read: Callable[[Block], np.ndarray], levels: np.ndarray) -> Progra
 
 
 def _sketch(
-    read: Callable[[Block], np.ndarray], bounds: set[tuple[float, float]], block: Block
-) -> tuple[int, float, dict[tuple[float, float], tuple[float, Sketch]]]:
+    read: Callable[[Block], np.ndarray], intervals: list[tuple[float, float]], block: Block
+) -> tuple[int, float, tuple[tuple[float, Sketch], ...]]:
     """Rows, weight, and for each open interval the weight below it and a sketch of its inside."""
     live = block.weights.mean > 0
     values, weights = _tally(read(block)[live], block.weights.mean[live])
-    pieces = {}
-    for low, high in bounds:
+    pieces = []
+    for low, high in intervals:
         start, stop = np.searchsorted(values, low, "right"), np.searchsorted(values, high)
         inside = Sketch(values[start:stop].copy(), weights[start:stop].copy())
-        pieces[low, high] = (float(weights[:start].sum()), inside.bounded())
-    return int(live.sum()), float(weights.sum()), pieces
+        pieces.append((float(weights[:start].sum()), inside.bounded()))
+    return int(live.sum()), float(weights.sum()), tuple(pieces)
 
 
 def _tally(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

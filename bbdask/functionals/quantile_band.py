@@ -5,20 +5,21 @@ outside the band across the plane. So a solution on the band that lies within th
 the solution on all rows, and checking that needs no look at them.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bbdask.errors import InputError
-from bbdask.functionals.quantile_rows import Rows, frozen, row_keys
+from bbdask.functionals.quantile_rows import Rows, row_keys
 from bbdask.functionals.quantile_simplex import Vertex, descend
 from bbdask.functionals.scatter import Scatter
-from bbdask.weights.compiling import kernel
 
 # The most that a band may hold, in float64 cells (128 MB). Working on it takes a few copies.
 MOST_CELLS = 2**24
 _SLAB_CELLS = 2**16
+_CHEAP_ROWS = 2**14
 
 
 def most_rows(terms: int) -> int:
@@ -67,16 +68,16 @@ class Design:
     def lengths(self, data: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Each row's ‖axes·z‖, or ‖z‖."""
         turn = self.turn if axes is None else axes @ self.turn
-        out, step = np.empty(data.shape[1]), max(256, _SLAB_CELLS // len(data))
-        for at in range(0, len(out), step):
-            out[at : at + step] = lengths(turn @ data[:-1, at : at + step])
+        out = np.empty(data.shape[1])
+        for rows in _slabs(data):
+            out[rows] = lengths(turn @ data[:-1, rows])
         return out
 
     def total(self, data: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Σᵢ factorᵢ·zᵢ."""
-        total, step = np.zeros(len(self.turn)), max(256, _SLAB_CELLS // len(data))
-        for at in range(0, len(factors), step):
-            total += (data[:-1, at : at + step] - self.centre[:, None]) @ factors[at : at + step]
+        total = np.zeros(len(self.turn))
+        for rows in _slabs(data):
+            total += (data[:-1, rows] - self.centre[:, None]) @ factors[rows]
         return self.turn @ total + self.shift * factors.sum()
 
     def slopes(self, residuals: np.ndarray) -> np.ndarray:
@@ -89,23 +90,13 @@ class Design:
         return 10 * np.sqrt(len(self.turn)) * self.weight / self.rows
 
 
+def _slabs(data: np.ndarray) -> Iterator[slice]:
+    step = max(2048, _SLAB_CELLS // len(data))
+    return (slice(at, at + step) for at in range(0, data.shape[1], step))
+
+
 def lengths(columns: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->j", columns, columns))
-
-
-@kernel
-def _subtract(out: np.ndarray, data: np.ndarray, coefficients: np.ndarray) -> None:
-    # Not BLAS, whose rounding varies with a row's place: a row must keep its side in every sweep.
-    outcome, rounding = data[len(coefficients)], np.empty(len(out))
-    for i in range(len(out)):
-        out[i], rounding[i] = outcome[i], abs(outcome[i])
-    for k in range(len(coefficients)):
-        column, coefficient = data[k], coefficients[k]
-        for i in range(len(out)):
-            out[i] -= coefficient * column[i]
-            rounding[i] += abs(coefficient * column[i])
-    for i in range(len(out)):
-        out[i] = out[i] if abs(out[i]) > 4e-16 * rounding[i] else 0.0
 
 
 @dataclass(frozen=True)
@@ -117,9 +108,21 @@ class Plane:
 
     def residuals(self, data: np.ndarray) -> np.ndarray:
         """y − xᵀβ, and exactly 0 where that is within rounding."""
-        out = np.empty(data.shape[1])
-        _subtract(out, frozen(data), np.array(self.coefficients))
-        return out
+        # A row must keep its side in every sweep. BLAS and fused multiply-adds round a row
+        # differently by its place in the array, so each product and difference is its own step.
+        residuals = data[-1].copy()
+        for rows in _slabs(data):
+            left, parts = residuals[rows], self.coefficients[:, None] * data[:-1, rows]
+            rounding = np.abs(left)
+            for part in parts:
+                left -= part
+                rounding += np.abs(part, out=part)
+            left[np.abs(left) <= 4e-16 * rounding] = 0
+        return residuals
+
+    def misses(self, data: np.ndarray) -> np.ndarray:
+        """Which rows are clearly off the plane."""
+        return np.abs(self.residuals(data)) > 1e-8 * self.scale
 
     def untied(self, data: np.ndarray, keys: np.ndarray | None = None) -> np.ndarray:
         """Residuals with a trace of noise, which breaks ties. It picks a basis and is dropped."""
@@ -156,17 +159,16 @@ class Reach:
             move = move + vertex.escape * (far / size)
         return move
 
-    def holding(self, moves: np.ndarray) -> "Reach":
-        """A larger ellipsoid, stretched towards these moves until it holds them."""
-        units = moves @ self._inverse
-        sizes = np.maximum(np.linalg.norm(units, axis=1), 1.0)
-        ball, crowd = 1.3 * np.eye(len(self.axes)), 1.0
-        for _ in range(3):
-            # Moves that point one way share the stretch that one of them would need.
-            root = np.linalg.qr(np.vstack([ball, units / crowd]), mode="r")
-            radii = np.linalg.norm(units @ np.linalg.inv(root), axis=1)
-            crowd = max(1.0, crowd / max(radii[sizes > 1].max(initial=0), 1 / len(moves)))
-        return Reach(max(1.0, radii.max()) * root @ self.axes)
+    def holding(self, moves: np.ndarray, growth: float) -> "Reach":
+        """The ellipsoid grown all round, and then stretched until it holds these moves."""
+        units, root = moves @ self._inverse, growth * np.eye(len(self.axes))
+        for _ in range(len(units)):
+            left = np.linalg.solve(root.T, units.T)
+            farthest = left[:, lengths(left).argmax()]
+            if (size := np.linalg.norm(farthest)) <= 1:
+                break
+            root = root + (1.05 * size - 1) / size**2 * np.outer(farthest, farthest @ root)
+        return Reach(root @ self.axes)
 
 
 @dataclass(frozen=True)
@@ -223,6 +225,11 @@ class Band:
     def clear(self) -> float:
         """A move of a smaller radius crosses no row that was left out."""
         return float(self.distances[-1])
+
+    def wider(self, moves: np.ndarray) -> Reach:
+        """A reach that holds these moves. While the band is small, it is generous."""
+        growth = min(4.0, max(1.2, _CHEAP_ROWS / (1 + len(self))))
+        return self.reach.holding(moves, growth * self.clear)
 
     def only(self, rows: np.ndarray) -> "Band":
         """Without the other rows, which must weigh nothing."""

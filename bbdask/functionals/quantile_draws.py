@@ -39,11 +39,10 @@ def roots(design: Design, plane: Plane, give: np.ndarray, draws: np.ndarray) -> 
     found, pending = np.full(noise.shape, np.nan), np.arange(len(draws))
     for _ in range(MOST_WIDENINGS):
         job = _Job(draws[pending], score + noise[pending], guesses[pending])
-        found[pending], wanted = yield from _solve_on_band(design, plane, reach, job)
-        outside = wanted.any(axis=1)
-        if not outside.any():
+        found[pending], outside, wider = yield from _solve_on_band(design, plane, reach, job)
+        if wider is None:
             break
-        pending, reach = pending[outside], reach.holding(wanted[outside])
+        pending, reach = pending[outside], wider
         guesses[:] = np.inf
     return found
 
@@ -124,7 +123,8 @@ def _fetch(
 
 def _solve_on_band(
     design: Design, plane: Plane, reach: Reach, job: _Job
-) -> Program[tuple[np.ndarray, np.ndarray]]:
+) -> Program[tuple[np.ndarray, np.ndarray, Reach | None]]:
+    """The roots, which draws left the band, and if any did, the reach to try for them."""
     haul, nearest = yield Sweep(partial(_fetch, design, plane, reach, job.draws))
     band = Band.of(design, plane, reach, haul.rows, nearest.distance)
     keys, ranks = haul.rows.keys, np.argsort(band.order)
@@ -141,8 +141,9 @@ def _solve_on_band(
             solved += yield Fanout(
                 work, _Job(part.draws, part.scores, part.guesses, weights).split()
             )
-    found, wanted = zip(*solved, strict=True)
-    return np.concatenate(found), np.concatenate(wanted)
+    found, wanted = (np.concatenate(parts) for parts in zip(*solved, strict=True))
+    outside = wanted.any(axis=1)
+    return found, outside, band.wider(wanted[outside]) if outside.any() else None
 
 
 def _sum_weights(

@@ -20,17 +20,12 @@ def _mix(keys: np.ndarray, words: np.ndarray) -> None:
             keys[i] = key ^ (key >> _HALF)
 
 
-def frozen(data: np.ndarray) -> np.ndarray:
-    """A read-only, C-ordered view: one array type, so that a kernel compiles once."""
-    view = np.ascontiguousarray(data).view()
-    view.flags.writeable = False
-    return view
-
-
 def row_keys(data: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each row's values."""
     keys = np.full(data.shape[1], _ODD)
-    _mix(keys, frozen(data).view(np.uint64))
+    words = np.ascontiguousarray(data).view(np.uint64)
+    words.flags.writeable = False  # one array type, so one compilation
+    _mix(keys, words)
     return keys
 
 

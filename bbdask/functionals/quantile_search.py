@@ -52,7 +52,9 @@ def search(design: Design, sample: Rows, start: np.ndarray) -> Program[tuple[Pla
         weights = rows.standing()[band.order]
         vertex, inside = band.solve(weights, score, 0.6)
         if inside and not rows.bar:
-            return _plane(_through(band, plane, vertex), sample), give
+            return _plane(_through(band, plane, vertex), sample), _sharper(
+                give, band, plane, weights
+            )
         if inside:
             # The band was sampled. Its solution is much closer, so a narrower one will do.
             plane = _plane(_through(band, plane, vertex), sample)
@@ -60,7 +62,8 @@ def search(design: Design, sample: Rows, start: np.ndarray) -> Program[tuple[Pla
             share = rows.weights.sum() / weights.sum()
             reach = Reach(reach.axes * min(0.5, max(error, 0.3 * share)))
             if weights.sum() > 0.7 * crowded:  # ties, which no narrowing sheds
-                if capacity == most_rows(terms):
+                distinct = (rows.standing() / rows.weights).sum()
+                if capacity == most_rows(terms) or distinct > 1.2 * most_rows(terms):
                     raise too_wide(terms)
                 capacity = most_rows(terms)
             crowded = weights.sum()
@@ -68,7 +71,7 @@ def search(design: Design, sample: Rows, start: np.ndarray) -> Program[tuple[Pla
             move = reach.beyond(vertex, band.clear)
             if vertex.optimal:
                 plane = Plane(plane.coefficients + move / 1.6 @ design.turn, plane.scale)
-            reach, crowded = reach.holding(move[None]), np.inf
+            reach, crowded = band.wider(move[None]), np.inf
         elif rows.bar and capacity < most_rows(terms):
             capacity = min(4 * capacity, most_rows(terms))
         else:
@@ -92,9 +95,12 @@ def _visit(
 
 def _plane(coefficients: np.ndarray, sample: Rows) -> Plane:
     """The plane with its scale: a low quantile, which neither outliers nor ties upset."""
-    sizes = np.abs(Plane(coefficients).residuals(sample.data[:, :: 1 + len(sample) // 1024]))
-    sizes = np.sort(sizes[sizes > 0])
-    return Plane(coefficients, float(sizes[len(sizes) // 4]) if len(sizes) else 1.0)
+    for data in sample.data[:, :: 1 + len(sample) // 1024], sample.data:
+        sizes = np.abs(Plane(coefficients).residuals(data))
+        rounding = 1e-14 * (np.abs(coefficients) @ np.abs(data[:-1])).mean()
+        if len(sizes := np.sort(sizes[sizes > rounding])):
+            return Plane(coefficients, float(sizes[len(sizes) // 4]))
+    return Plane(coefficients, float(np.abs(sample.data[-1]).max()) or 1.0)
 
 
 def _through(band: Band, plane: Plane, vertex: Vertex) -> np.ndarray:
@@ -138,7 +144,7 @@ def _give(design: Design, plane: Plane, sample: Rows) -> np.ndarray:
     sample = sample.thinned(2048 + 128 * terms)
     residuals, give = plane.residuals(sample.data), np.eye(terms)
     regressors = design.regressors(sample.data)
-    off = np.flatnonzero((residuals != 0) & (lengths(regressors) > 0))
+    off = np.flatnonzero(plane.misses(sample.data) & (lengths(regressors) > 0))
     if not len(off):
         return give * plane.scale / design.weight
     residuals, regressors, weights = residuals[off], regressors[:, off], sample.standing()[off]
@@ -154,3 +160,12 @@ def _give(design: Design, plane: Plane, sample: Rows) -> np.ndarray:
         if np.linalg.cond(np.linalg.solve(before, give)) < 4:
             break
     return give
+
+
+def _sharper(give: np.ndarray, band: Band, plane: Plane, weights: np.ndarray) -> np.ndarray:
+    """Take most of the curvature from the band, which has the influential rows a sample lacks."""
+    widths = lengths(band.reach.axes @ band.regressors)
+    off = plane.misses(band.data) & (widths > 0)
+    heights = np.divide(weights, 2 * widths, out=np.zeros(len(band)), where=off)
+    curvature = (band.regressors * heights) @ band.regressors.T
+    return np.linalg.inv(0.75 * curvature + 0.25 * np.linalg.inv(give))

@@ -128,10 +128,12 @@ def _pivot(
         for i in range(rows):
             speeds[i] = 0.0
         for k in range(terms):
-            part = edge[k] = sign * edges[out, k]
-            column = z[k]
+            edge[k] = sign * edges[out, k]
+        for k in range(0, terms, 2):
+            first, second = z[k], z[min(k + 1, terms - 1)]
+            a, b = edge[k], edge[k + 1] if k + 1 < terms else 0.0
             for i in range(rows):
-                speeds[i] += part * column[i]
+                speeds[i] += a * first[i] + b * second[i]
 
         # Steps shrink, so look first only a little past the last one's length.
         horizon, count, gain = 2 * stride / length, 0, 0.0
