@@ -44,8 +44,8 @@ def concatenate(parts: Sequence[Columns]) -> Columns:
 
 
 def _joined(parts: list[Column]) -> Column:
-    parts = [part for part in parts if len(part)] or parts[:1]
-    if all(isinstance(part, np.ndarray) for part in parts):
+    parts = list(filter(len, parts)) or parts[:1]
+    if set(map(type, parts)) == {np.ndarray}:
         return np.concatenate(parts)
     if isinstance(parts[0], pd.Categorical):
         return _joined_text(parts)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bbdask.errors import FitError
 from bbdask.functionals import checks
 from bbdask.functionals.products import solve_each, solve_products
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Influence, Layout
-from bbdask.functionals.scatter import block_scatter
+from bbdask.functionals.scatter import block_scatter, invert_upper
 from bbdask.rounds import Program, Sweep, ready
 
 
@@ -38,8 +39,8 @@ class Linear(Functional):
         scatter = yield Sweep(block_scatter)
         scatter.require_full_rank(terms)
         root = scatter.uncentred()
-        inverse = np.linalg.inv(root[:-1, :-1])
-        estimate = np.linalg.solve(root[:-1, :-1], root[:-1, -1])
+        inverse = invert_upper(root[:-1, :-1])
+        estimate = solve_triangular(root[:-1, :-1], root[:-1, -1], check_finite=False)
         spread = abs(root[-1, -1])
         unit = spread or 1.0
         transform = np.zeros_like(root)

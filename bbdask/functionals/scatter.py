@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Block
@@ -72,7 +73,7 @@ class Scatter:
     def uncentred(self) -> np.ndarray:
         """The triangular R with RᵀR = Σw·xxᵀ / Σw."""
         require_weight(self.weight)
-        return _triangle(self.mean, self.root / np.sqrt(self.weight))
+        return _with_mean(self.mean, self.root / np.sqrt(self.weight))
 
     def require_full_rank(self, names: Sequence[str], among: Sequence[int] | None = None) -> None:
         """Refuse, by name, collinear variables among these (by default the leading ones)."""
@@ -81,7 +82,10 @@ class Scatter:
         if self.rows < len(names):
             raise FitError(f"{self.rows} rows cannot fit {len(names)} terms")
         spread = self.root[:, among] / np.sqrt(self.weight)
-        root = _triangle(self.mean[among], spread)
+        leading = among == list(range(len(among)))
+        root = (
+            _with_mean(self.mean[among], spread) if leading else _triangle(self.mean[among], spread)
+        )
         size = np.linalg.norm(root, axis=0)
         lost = np.abs(np.diag(root)) <= 1e-7 * np.linalg.norm(spread, axis=0) + 1e-14 * size
         if not lost.any():
@@ -117,6 +121,19 @@ def require_weight(total: float) -> None:
         raise FitError("every row has a sampling weight of zero")
 
 
+def invert_upper(root: np.ndarray) -> np.ndarray:
+    """The inverse of an upper triangle with no zero on its diagonal."""
+    return lapack.dtrtri(root)[0]
+
+
+def _with_mean(mean: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The triangle of `mean` on top of the triangle `root`."""
+    if root[0].any():
+        return _triangle(mean, root)
+    # With an intercept first, the top row is free.
+    return np.vstack([mean, root[1 : len(mean)]])
+
+
 def _triangle(*stacked: np.ndarray) -> np.ndarray:
     rows = np.vstack(stacked)
     factored = np.linalg.qr(rows, mode="raw")[0].T[: rows.shape[1]]
@@ -136,10 +153,7 @@ def _cholesky(gram: np.ndarray) -> np.ndarray | None:
     divisor = np.where(size > 0, size, 1.0)
     scaled = gram / divisor / divisor[:, None]
     np.fill_diagonal(scaled, 1.0)
-    try:
-        root = np.linalg.cholesky(scaled, upper=True)
-    except np.linalg.LinAlgError:
-        return None
-    if np.linalg.norm(np.linalg.inv(root)) > WORST_CONDITION:
+    root, failed = lapack.dpotrf(scaled)
+    if failed or not np.linalg.norm(invert_upper(root)) <= WORST_CONDITION:
         return None
     return root * size

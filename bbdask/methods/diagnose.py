@@ -140,7 +140,7 @@ def root_moments(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
 
 
 def normality(problem: Problem, sample: Sample, sandwich: np.ndarray) -> Check:
-    """Whether the posterior differs from N(estimate, sandwich), by more than chance and a margin."""
+    """Whether the posterior differs from N(estimate, sandwich), by chance and a margin more."""
     draws = len(sample.roots)
     if draws < 100 or np.isnan(sandwich).all():
         return Check("normality", "skipped", "It takes 100 draws and an influence function.")

@@ -63,7 +63,7 @@ class Costs:
         return self.read.per_row + self.encode.per_row + self.fit.per_row / self.fit_sweeps
 
     def units_among(self, rows: int) -> int:
-        """A rough count of the table's clusters: Chao's if they are scattered, else in proportion."""
+        """A rough count of the table's clusters, by Chao's estimator if they are scattered."""
         sizes = np.append(self.cluster_sizes, 0)
         seen, sampled = sizes.sum(), sizes @ np.arange(1, len(sizes) + 1)
         scaled = seen * rows / sampled

@@ -167,11 +167,10 @@ def _against_sandwich(
 
 def looks_shuffled(engine: Engine, reader: Reader, rows: int) -> Check:
     """Compare runs of rows from along the table, by Kruskal and Wallis's test of each column."""
-    spans = spread_spans(rows, min(PROBES * PROBE_ROWS, rows - 1), PROBES)
-    probes = engine.map(_load, [Piece(None, [reader.spans([s])]) for s in spans], reader.graph)
-    if len(probes) < PROBES or rows < 10 * PROBES:
+    if rows < 10 * PROBES:
         return Check("shuffled", "skipped", "There are too few rows to tell.")
-    chances = {name: _order_chance([probe[name] for probe in probes]) for name in probes[0]}
+    spans = spread_spans(rows, min(PROBES * PROBE_ROWS, rows - 1), PROBES)
+    (chances,) = engine.map(_order_chances, [Piece(None, [reader.spans(spans)])], reader.graph)
     odd = tuple(name for name, chance in chances.items() if chance < CHANCE / len(chances))
     return verdict(
         "shuffled",
@@ -184,22 +183,21 @@ def looks_shuffled(engine: Engine, reader: Reader, rows: int) -> Check:
     )
 
 
-def _load(label: Any, loads: Loads) -> Any:
-    return loads[0]()
+def _order_chances(label: Any, loads: Loads) -> dict[str, float]:
+    return {name: _order_chance(column) for name, column in loads[0]().items()}
 
 
-def _order_chance(runs: list[Column]) -> float:
-    values = pd.concat(map(pd.Series, runs), ignore_index=True)
-    if values.dtype.kind not in "iufbmM":
-        values = values.astype(str)
-    codes = pd.factorize(values, sort=True, use_na_sentinel=False)[0]
-    ranks = pd.Series(codes).rank().to_numpy()
-    # Distance from the middle rank shows runs that differ in spread alone.
-    chances = [1.0]
-    for scores in (ranks, np.abs(ranks - ranks.mean())):
-        # The χ² approximation needs several unusual values in each run.
-        if len(scores) - pd.Series(scores).value_counts().iloc[0] >= 5 * len(runs):
-            means = scores.reshape(len(runs), -1).mean(axis=1)
-            statistic = len(scores) * means.var() / scores.var()
-            chances.append(2 * float(special.chdtrc(len(runs) - 1, statistic)))
-    return min(chances)
+def _order_chance(column: Column) -> float:
+    """The p-value that equal runs of a column differ as much as they do, in level or in spread."""
+    if not isinstance(column, np.ndarray) or column.dtype.hasobject:
+        column = pd.factorize(pd.Series(column).astype(str), sort=True)[0]
+    _, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
+    ranks, chance = np.cumsum(counts) - counts / 2, 1.0
+    # The χ² approximation needs several unusual values in each run.
+    if len(codes) - counts.max() < 5 * PROBES:
+        return chance
+    for scores in (ranks[codes], np.abs(ranks[codes] - len(codes) / 2)):
+        if scores.var() > 0:
+            statistic = len(scores) * scores.reshape(PROBES, -1).mean(axis=1).var() / scores.var()
+            chance = min(chance, 2 * float(special.chdtrc(PROBES - 1, statistic)))
+    return chance
