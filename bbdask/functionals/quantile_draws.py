@@ -142,8 +142,8 @@ def _solve_on_band(
                 work, _Job(part.draws, part.scores, part.guesses, weights).split()
             )
     found, wanted = (np.concatenate(parts) for parts in zip(*solved, strict=True))
-    outside = wanted.any(axis=1)
-    return found, outside, band.wider(wanted[outside]) if outside.any() else None
+    outside = np.flatnonzero(wanted.any(axis=1))
+    return found, outside, band.wider(wanted[outside]) if len(outside) else None
 
 
 def _sum_weights(
