@@ -52,26 +52,33 @@ class GLMFit(NewtonFit):
         terms = self.family.terms(eta, np.zeros(eta.shape), block.data[-1], np.ones(eta.shape))
         return terms.residual[0], terms.variance[0]
 
-    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
         x, size, mean = block.data[:-1], len(self.terms), block.weights.mean
         self.family.check(block.data[-1])  # a prior's atoms have not been seen before
         residual, variance = self._residuals(block)
         if block.weights.mean.any():  # rows of no weight may overflow float32
             residual, variance = residual * (mean > 0), variance * (mean > 0)
         root, axes = np.sqrt(variance), self.axes.astype(np.float32)
+        # The slope of log μ′ in η: 1 − 2μ for the logistic, and 1 for Poisson.
+        slope = 1 - 2 * (block.data[-1] - residual) if self.family.binary else 1.0
+        pull = (slope * mean / self.weight).astype(np.float32)
+        bends = np.zeros((size, size))
 
         def features(rows: slice) -> np.ndarray:
             z = (self.back.T @ x[:, rows]).astype(np.float32)
             out = np.empty((2 * size + 1, z.shape[1]), np.float32)
             np.multiply(z, residual[rows].astype(np.float32), out=out[:size])
-            z *= root[rows].astype(np.float32)
-            np.square(np.matmul(axes, z, out=out[size:-1]), out=out[size:-1])
+            curvatures = np.matmul(axes, z, out=out[size:-1])
+            curvatures *= root[rows].astype(np.float32)
+            np.square(curvatures, out=curvatures)
+            z *= pull[rows]
+            bends[:] += curvatures @ z.T
             out[-1] = residual[rows] * _SIGNS[: z.shape[1]]
             return out
 
         with np.errstate(all="ignore"):
             noise = block.weights.perturb(features, 2 * size + 1, draws)
-        return (x @ (mean * residual)) @ self.back / self.weight, noise / self.weight
+        return (x @ (mean * residual)) @ self.back / self.weight, bends, noise / self.weight
 
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray

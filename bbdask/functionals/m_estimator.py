@@ -129,7 +129,7 @@ class _EquationsFit(NewtonFit):
     resolution = 1e-7
 
     @np.errstate(all="ignore")
-    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
         size, mean = len(self.terms), block.weights.mean
         features = np.zeros((2 * size + 1, len(block)))
         features[:size] = self.whiten @ self.score(block.data, self.estimate)
@@ -139,7 +139,7 @@ class _EquationsFit(NewtonFit):
         if mean.any():
             features[:, mean == 0] = 0.0
         noise = block.weights.perturb(lambda rows: features[:, rows], len(features), draws)
-        return features[:size] @ mean, noise
+        return features[:size] @ mean, np.zeros((size, size)), noise
 
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray

@@ -23,7 +23,7 @@ NEIGHBOURS = 16
 MOST_SHARED_SWEEPS = 10
 MOST_OWN_SWEEPS = 100
 # The shared Jacobian is given up if a step leaves more than this share of the score.
-SLOWEST = 0.6
+SLOWEST = 0.45
 # A step this many times as long as its rows can bear is refused, even if the loss fell.
 WORST_OVERSHOOT = 4.0
 JACOBIAN_CELLS = 2**21
@@ -45,11 +45,13 @@ class NewtonFit(Fit):
     resolution: ClassVar[float]
 
     @abstractmethod
-    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """At δ = 0, the score under the mean weights, and what each draw's noise adds.
+    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
+        """Three sums at δ = 0: the score, the bends, and what each draw's noise adds.
 
-        The latter is draws × (2·terms + 1): to the score, to the curvature along each of `axes`,
-        and to a sum of the score's size whose rows cannot cancel, which sets the rounding.
+        The first two are under the mean weights. Row j of the bends is the gradient in δ of
+        the log curvature along `axes[j]`, or 0 if unknown. The third is draws × (2·terms + 1):
+        the score, the curvature along each of `axes`, and a sum of the score's size whose
+        rows cannot cancel, which sets the rounding.
         """
 
     @abstractmethod
@@ -77,15 +79,16 @@ class NewtonFit(Fit):
         runs, run_of = np.unique(draws // width, return_inverse=True)
         neighbours = (width * runs[:, None] + np.arange(width, dtype=runs.dtype)).ravel()
         place = width * run_of + (draws % width).astype(np.intp)
-        residual, noise, prior = yield Sweep(partial(self._first_sweep, neighbours))
+        residual, bends, noise, prior = yield Sweep(partial(self._first_sweep, neighbours))
         sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
         radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
         bulk = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
         noise = noise[place] if prior is None else noise[place] + prior[place]
         at_zero, curvature = residual + noise[:, :size], 1 + noise[:, size:-1]
         precise = self.rounding * np.maximum(_lengths(at_zero), bulk) < radius
+        tame = precise & (curvature.min(axis=1) > 0.25) & (curvature.max(axis=1) < 3)
 
-        points, solved = yield from self._share(draws, at_zero, curvature, radius, precise)
+        points, solved = yield from self._share(draws, at_zero, curvature, bends, radius, tame)
         if not solved.all():
             left = np.flatnonzero(~solved)
             for run in batches(len(left), size * size, JACOBIAN_CELLS):
@@ -95,24 +98,22 @@ class NewtonFit(Fit):
 
     def _first_sweep(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray | None, ...]:
         """A prior's atoms are kept apart: they shift the draws, and would inflate the scale."""
-        residual, noise = self.linearised(draws, block)
-        return (residual, noise, None) if block.weights.mean.any() else (None, None, noise)
+        sums = self.linearised(draws, block)
+        return (*sums, None) if block.weights.mean.any() else (None, None, None, sums[-1])
 
     def _share(
         self,
         draws: np.ndarray,
         at_zero: np.ndarray,
         curvature: np.ndarray,
+        bends: np.ndarray,
         radius: np.ndarray,
-        precise: np.ndarray,
+        tame: np.ndarray,
     ) -> Program[tuple[np.ndarray, np.ndarray]]:
-        """Broyden's method. Gives the points, which are solutions where the mask is true."""
+        """Broyden's method for the tame draws. Gives the points, and which are solutions."""
         points, solved = np.zeros_like(at_zero), np.zeros(len(draws), bool)
-        # Where a rare level has little weight, a small score can hide a large error.
-        least, most = curvature.min(axis=1), curvature.max(axis=1)
-        mismatch, left = np.maximum(1 - least, most - 1), _lengths(at_zero)
-        at = np.flatnonzero((least > 0.25) & (most < 3) & precise)
-        steps, left, rate = [at_zero[at]], left[at], mismatch[at]
+        at = np.flatnonzero(tame)
+        steps, left, rate = [at_zero[at]], _lengths(at_zero[at]), curvature[at].max(axis=1) - 1
         while len(at) and len(steps) <= MOST_SHARED_SWEEPS:
             trial = points[at] + steps[-1]
             score = yield from self.scores(draws[at], trial, at_zero[at])
@@ -121,11 +122,14 @@ class NewtonFit(Fit):
                 ratio = length / np.maximum(left, 1e-3 * self.resolution)
                 step = _broyden_step(score, steps)
                 stride = np.maximum(_lengths(step), length)
+                # Where a rare level has little curvature, a small score hides a large error.
+                # The weakest direction may be weaker than any of the axes: hence the square.
+                least = (curvature[at] * np.exp(np.minimum(trial @ bends.T, 0))).min(axis=1)
                 # One lucky step says little, so the error is judged by the worst rate so far.
-                rate = np.fmax(np.maximum(rate, 2 * ratio), 1 - length / stride).clip(max=0.8)
-                error = stride * rate / (1 - rate)
-            done = error <= radius[at]
-            better = ratio < SLOWEST
+                rate = np.fmax.reduce([rate, 2 * ratio, 1 - length / stride, 1 - least**2])
+                error = stride * rate / (1 - rate.clip(max=0.95))
+            better = (ratio < SLOWEST) & (least > 0.1)
+            done = (error <= radius[at]) & (least > 0.1)
             points[at[better]] = trial[better]
             points[at[done]] = (trial + step)[done]
             solved[at[done]] = True

@@ -147,6 +147,18 @@ def test_draws_are_exact_when_the_curvature_changes_on_the_way(model, seed):
     assert_exact(model, [block(x, outcome(rng, model, x @ rng.normal(0, 0.1, 5)))])
 
 
+def test_draws_are_exact_when_other_terms_push_a_level_into_the_tails():
+    # The level's two rows are fitted almost perfectly, so its score is tiny wherever it is.
+    x, y = sample(Logistic, rows=200, terms=3, signal=1)
+    x[:, 2], x[:2, 1], y[:2] = np.arange(200) < 2, [12, -10], [1, 0]
+    blocks, draws = [block(x, y)], np.arange(400)
+    fit = fitted(Logistic, blocks)
+    beta = fit.estimate + rounds.run_here(fit.roots(draws), blocks)
+    # The level's own equation, w₀(1 − μ₀) = w₁μ₁, in logs.
+    logs = np.log(blocks[0].weights.dense(draws)[:, :2] * expit(beta @ x[:2].T * [-1, 1]))
+    assert np.abs(logs[:, 0] - logs[:, 1]).max() / 2 < 5e-4 * beta[:, 2].std()
+
+
 @both
 @pytest.mark.parametrize("size", [2, 5])
 def test_draws_are_exact_with_a_rare_level(model, size):
