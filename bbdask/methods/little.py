@@ -1,6 +1,7 @@
 """The little bootstrap: one subset, fitted and resampled in memory with Gamma(n/b) weights."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from bbdask.data.chunking import Span
 from bbdask.data.columns import Columns
 from bbdask.data.identity import hash_ids
 from bbdask.errors import FitError
+from bbdask.functionals.protocol import Fit
 from bbdask.methods.cells import lone_cells, unit_ranges
 from bbdask.methods.grouped import first_sweep, fit_groups, fitted, stacked, together
 from bbdask.methods.options import PRIOR, SUBSET
@@ -18,8 +20,9 @@ from bbdask.methods.rare import Kept
 from bbdask.methods.report import estimates_of
 from bbdask.methods.rows import positions_of, run_counted
 from bbdask.methods.view import Chunk
-from bbdask.rounds import run_here
+from bbdask.rounds import Program, run_here
 from bbdask.runtime.jobs import Loads
+from bbdask.weights.tiles import KeyedWeights
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,9 @@ class Little:
         plain = self.common_rows(load(), assignment.spans)
         # Each common unit stands for this many, so its expected share is right.
         common = assignment.units - self._kept_units(assignment.spans)
-        shape = (self.units - (self.kept.units if self.kept else 0)) / max(common, 1)
+        shape = max(1.0, (self.units - (self.kept.units if self.kept else 0)) / max(common, 1))
         key = problem.common.key(SUBSET, assignment.number)
-        chunks = [plain.reweighted(key=key, shape=max(shape, 1.0))]
+        chunks = [plain.reweighted(key=key, shape=shape)]
         if self.kept is not None:
             chunks.append(self.kept.chunk.reweighted(key=key))
 
@@ -104,17 +107,14 @@ class Little:
         rows = max(1, sum(len(chunk.positions) for chunk in chunks))
         costs = (read - began) / rows, (time.perf_counter() - read) / rows, max(sweeps, 1)
 
-        good, draws = fitted(fits), np.arange(self.draws)
+        good = fitted(fits)
         terms: tuple[str, ...] = ()
         estimate, roots, found = None, None, {}
         if good:
             if (prior := problem.common.prior) is not None:
                 key = problem.common.key(PRIOR, assignment.number)
                 chunks.append(view.atoms(prior, key, range(self.draws)))
-            programs = {(group, 0): fit.roots(draws) for group, fit in good.items()}
-            found = {
-                group: value for (group, _), value in run_here(together(programs), chunks).items()
-            }
+            found = self._roots(good, chunks, shape)
             terms = problem.require_a_fit(fits).terms
             estimate = estimates_of(problem, fits, terms)
             roots = stacked(found, view.group_count, (self.draws, len(terms)))
@@ -132,6 +132,31 @@ class Little:
             costs=costs,
         )
 
+    def _roots(self, fits: dict[int, Fit], chunks: list[Chunk], shape: float) -> dict[int, Any]:
+        """By group, the roots or a FitError. The first chunk holds the sampled rows."""
+        draws = np.arange(self.draws)
+
+        def roots(groups: Iterable[int], chunks: list[Chunk]) -> dict[int, Any]:
+            return each_group({group: fits[group].roots(draws) for group in groups}, chunks)
+
+        if self.problem.common.functional.smooth:
+            return roots(fits, chunks)
+        # Gamma(n/b) moves a quantile past so few rows that their spacing inflates its sd. Where
+        # there is a density, move it √(n/b) times as far, and scale the root back.
+        densities = each_group({group: fit.influence() for group, fit in fits.items()}, chunks)
+        dense = [group for group, influence in densities.items() if callable(influence)]
+        found = roots(fits.keys() - dense, chunks)
+        sampled, others = chunks[0], chunks[1:]
+        held = [self.kept.chunk.reweighted(still=True)] if self.kept is not None else []
+        far = roots(dense, [sampled.with_weights(KeyedWeights.as_exponential), *held])
+        # Kept rows and a prior's atoms move the fit at their own scale.
+        near = roots(dense, [sampled.reweighted(still=True), *others]) if others else {}
+        for group in dense:
+            parts = far[group], near.get(group, 0.0)
+            errors = [part for part in parts if isinstance(part, FitError)]
+            found[group] = errors[0] if errors else parts[0] / np.sqrt(shape) + parts[1]
+        return found
+
     def _pool(self, chunk: Chunk, assignment: Assignment) -> tuple[int, dict[int, Any] | None]:
         if not assignment.fresh:
             return 0, None
@@ -147,6 +172,11 @@ class Little:
             return rows, None
         visit = first_sweep(functional, self.problem.view.encoder.layout)
         return rows, {group: visit(block) for group, block in blocks.items()}
+
+
+def each_group(programs: dict[int, Program[Any]], chunks: list[Chunk]) -> dict[int, Any]:
+    found = run_here(together({(group, 0): program for group, program in programs.items()}), chunks)
+    return {group: value for (group, _), value in found.items()}
 
 
 def _within(positions: np.ndarray, spans: list[Span]) -> np.ndarray:

@@ -51,6 +51,8 @@ def of_subsets(
             )
             yield Check("center", "note", message)
     yield from _troubled_subsets(tally)
+    if sandwich is not None and not problem.common.functional.smooth:
+        yield from _ties(problem, sample, sandwich)
     if (kept := tally.little.kept) is not None:
         message = f"{len(kept.chunk.positions):,} rows are in every subset: {listing(kept.labels)}."
         yield Check("rare", "note", message, kept.labels, len(kept.chunk.positions))
@@ -92,6 +94,20 @@ def _troubled_subsets(tally: Tally) -> Iterator[Check]:
             "Lossless, or a larger subset_size, may be enough."
         )
         yield Check("subset_fits", "doubtful", message, value=len(doubted))
+
+
+def _ties(problem: Problem, sample: Sample, sandwich: Sandwich) -> Iterator[Check]:
+    """With no density, subsets are right only if they all land on the same value."""
+    assert sample.subset_estimates is not None
+    low, high = np.fmin.reduce(sample.subset_estimates), np.fmax.reduce(sample.subset_estimates)
+    unsettled = (high - low > 1e-9 * np.abs(high).max()) | (len(sample.subset_estimates) < 8)
+    tied = np.isnan(sandwich.variance) & ~np.isnan(sample.estimate)
+    if terms := named(problem, sample, tied & unsettled):
+        message = (
+            f"Many rows tie at {listing(terms, 5)}, and the subsets do not settle on which tied "
+            "value the whole data would give. Use lossless, which is exact under ties."
+        )
+        yield Check("ties", "doubtful", message, terms)
 
 
 def _variance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """From raw columns to the blocks that a functional sees, one for each `by` group."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,11 +27,12 @@ class Chunk:
     columns: Columns
     positions: np.ndarray
 
-    def reweighted(self, *, key: int = 0, shape: float = 1.0) -> "Chunk":
-        blocks = {
-            group: replace(block, weights=replace(block.weights, key=key, shape=shape))  # type: ignore[type-var]
-            for group, block in self.blocks.items()
-        }
+    def reweighted(self, **changes: Any) -> "Chunk":
+        """The same rows, with these fields of their `KeyedWeights` changed."""
+        return self.with_weights(lambda weights: replace(weights, **changes))
+
+    def with_weights(self, change: Callable[[Any], Weights]) -> "Chunk":
+        blocks = {g: Block(b.data, change(b.weights), b.groups) for g, b in self.blocks.items()}
         return replace(self, blocks=blocks)
 
 

@@ -82,6 +82,8 @@ class KeyedWeights(Weights):
     key: int
     shape: float = 1.0
     scale: np.ndarray | None = None
+    #: Held at their mean in every draw.
+    still: bool = False
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -94,6 +96,8 @@ class KeyedWeights(Weights):
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
     def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        if self.still:
+            return
         units = np.array(self.units[rows], np.uint64)  # one array type, so one compilation
         if self.scale is None:
             scale = np.ones(len(units), np.float32)
@@ -114,7 +118,11 @@ class KeyedWeights(Weights):
 
     def take(self, rows: np.ndarray) -> "KeyedWeights":
         scale = None if self.scale is None else self.scale[rows]
-        return KeyedWeights(self.units[rows], self.key, self.shape, scale)
+        return KeyedWeights(self.units[rows], self.key, self.shape, scale, self.still)
+
+    def as_exponential(self) -> "KeyedWeights":
+        """The same mean with Exp(1) variates, so √shape times the noise."""
+        return KeyedWeights(self.units, self.key, 1.0, self.mean)
 
 
 def _quads(draws: np.ndarray) -> tuple[np.ndarray, slice | np.ndarray]:
