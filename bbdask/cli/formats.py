@@ -1,0 +1,134 @@
+"""Results as a table for people, and as JSON or CSV for programs."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.utils import format_bytes
+
+from bbdask.cli.terminal import printable
+from bbdask.cli.wording import in_flags
+from bbdask.posterior import display
+from bbdask.posterior.diagnostics import as_text, digest
+from bbdask.posterior.result import Posterior
+
+FORMAT_VERSION = 1
+INTERVALS = {"equal": "equal-tailed", "hdi": "highest-density", "simultaneous": "simultaneous"}
+# Each row of a CSV repeats these, as it has no other place for them.
+FACTS = ("method", "seed", "n", "n_dropped", "sample_coverage")
+
+
+def of_posterior(posterior: Posterior, form: str | None, level: float, interval: str) -> str:
+    summary, by = posterior.summary(level), posterior._sample.by
+    if interval != "equal":
+        ends = posterior.interval(level, interval)
+        summary = summary.assign(**ends, lower_mcse=np.nan, upper_mcse=np.nan)
+    if form not in ("json", "csv"):
+        return _table(posterior, summary, f"{100 * level:.10g}%, {INTERVALS[interval]}")
+    rows = _records(summary.rename_axis(["term"] if by is None else ["group", "term"]))
+    facts = {name: getattr(posterior, name) for name in FACTS}
+    facts |= {"level": level, "interval": interval}
+    if form == "csv":
+        return _csv([row | facts for row in rows])
+    checks = {
+        name: asdict(check) | {"message": in_flags(check.message, by)}
+        for name, check in posterior.diagnostics.items()
+    }
+    for check in checks.values():
+        del check["name"]
+    return _json(
+        model=posterior._run.model,
+        **facts,
+        reason=posterior.reason,
+        options=posterior.options,
+        elapsed=posterior.elapsed,
+        by=by,
+        summary=rows,
+        ok=posterior.diagnostics.ok,
+        diagnostics=checks,
+    )
+
+
+def of_plan(forecasts: pd.DataFrame, form: str | None) -> str:
+    if form == "json":
+        return _json(plan=_records(forecasts))
+    if form == "csv":
+        return _csv(_records(forecasts))
+    shown: dict[Any, Any] = {
+        "seconds": lambda seconds: f"{seconds:,.{2 if seconds < 10 else 0}f}",
+        "memory": format_bytes,
+        "coverage": "{:.1%}".format,
+        "subset_size": "{:,}".format,
+        "draws": "{:,}".format,
+        "feasible": lambda feasible: "yes" if feasible else "no",
+    }
+    return forecasts.reset_index().to_string(index=False, formatters=shown) + "\n"
+
+
+def _table(posterior: Posterior, summary: pd.DataFrame, intervals: str) -> str:
+    """As a posterior prints in Python, but with every row, and at any level."""
+    sample, run = posterior._sample, posterior._run
+    names = ["mean", "sd", "lower", "upper"]
+    if (summary["center_se"] > 0).any():
+        names.append("center_se")
+        intervals += "; they include center_se, the error of a centre from only some rows"
+    cells = {name: list(map(display._number, summary[name], summary["sd"])) for name in names}
+    table = pd.DataFrame(cells, summary.index).rename(index=lambda label: printable(str(label)))
+    table.index.names = [printable(str(name)) for name in table.index.names]
+    with pd.option_context("display.max_colwidth", None):
+        body = table.to_string()
+    above = [*display._facts(sample, run), ("Intervals", intervals)]
+    below = [(head, in_flags(text, sample.by)) for head, text in digest(posterior.diagnostics)]
+    parts = [printable(display._title(run)), _lines(above), body, _lines(below)]
+    return "".join(f"{part}\n" for part in parts if part)
+
+
+def _lines(pairs: list[tuple[str, str]]) -> str:
+    return as_text((printable(heading), printable(text)) for heading, text in pairs)
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return _plain(frame.reset_index().to_dict("records"))
+
+
+def _plain(value: Any) -> Any:
+    """Only what JSON has. A number that is not finite becomes None."""
+    match value:
+        case Mapping():
+            return {name: _plain(item) for name, item in value.items()}
+        case list() | tuple():
+            return [_plain(item) for item in value]
+        case np.number() | np.bool_():
+            return _plain(value.item())
+        case float():
+            return value if math.isfinite(value) else None
+        case None | str() | int():
+            return value
+        case pd.Timestamp() | pd.Timedelta():
+            return value.isoformat()
+    return str(value)
+
+
+def _json(**content: Any) -> str:
+    whole = _plain({"format_version": FORMAT_VERSION, **content})
+    return json.dumps(whole, indent=2, allow_nan=False) + "\n"
+
+
+def _csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows(map(_inert, row.values()) for row in rows)
+    return text.getvalue()
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet takes text after an apostrophe as text, and never as a formula."""
+    risky = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@＝＋－＠"))
+    return f"'{value}" if risky else value
