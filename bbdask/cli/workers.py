@@ -58,6 +58,10 @@ def _on_cluster(args: Namespace) -> Iterator[None]:
                 stack.enter_context(Client(cluster))
         try:
             yield
+        except (KeyboardInterrupt, SystemExit):
+            # The client's abandoned wait is logged with a traceback, as late as Python's exit.
+            logging.getLogger("asyncio").setLevel(logging.CRITICAL)
+            raise
         except KilledWorker as error:
             raise BBDaskError(
                 "workers keep dying on one task, most often for lack of memory; "
