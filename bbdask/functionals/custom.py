@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bbdask.errors import FitError, InputError
+from bbdask.errors import FitError, InputError, listing
 from bbdask.functionals import checks
 from bbdask.functionals.means import Averages, MeansFit
 from bbdask.functionals.protocol import Block, Fit, Frame, Functional, Layout
@@ -59,10 +59,11 @@ class Moments(Functional):
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         averages = yield Sweep(self._averages)
         require_weight(averages.weight)
-        terms, estimate = _first_value("g", self.names, self.g, averages.mean.copy())
+        terms, first = _first_value("g", self.names, self.g, averages.mean.copy())
         return _MomentsFit(
             terms=terms,
-            estimate=estimate,
+            estimate=first.numbers,
+            first=first,
             weight=averages.weight,
             width=len(averages.mean),
             precision=np.float64,  # g may magnify rounding, as in E x² − (E x)²
@@ -83,7 +84,11 @@ class Moments(Functional):
         return Averages.of(values, block.weights.mean)
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
-        values = np.asarray(self.rho(frame.copy(deep=False)), dtype=np.float64)
+        given = self.rho(frame.copy(deep=False))
+        try:
+            values = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"rho must give numbers, rows × k of them: {error}") from error
         if values.ndim not in (1, 2) or len(values) != len(frame):
             raise InputError(
                 f"rho must give rows × k values, but gave shape {values.shape} for "
@@ -98,6 +103,7 @@ class Moments(Functional):
 
 @dataclass(frozen=True, kw_only=True)
 class _MomentsFit(MeansFit):
+    first: "_Value"
     functional: Moments
     averages: Averages
 
@@ -106,7 +112,7 @@ class _MomentsFit(MeansFit):
 
     def shift(self, means: np.ndarray) -> np.ndarray:
         moved = self.averages.mean + means
-        return np.array([_root(self.estimate, self.functional.g, row) for row in moved])
+        return np.array([_root(self.first, self.functional.g, row) for row in moved])
 
     def slopes(self) -> np.ndarray:
         size = 1e-6 * self.averages.sd + 1e-9 * np.abs(self.averages.mean)
@@ -156,12 +162,13 @@ class Statistic(Functional):
         weights = np.concatenate([block.weights.mean for block in blocks])
         require_weight(weights.sum())
         frame = _one_frame(blocks)
-        terms, estimate = _first_value("f", self.names, self.f, frame, weights / weights.sum())
-        return _StatisticFit(terms=terms, estimate=estimate, f=self.f)
+        terms, first = _first_value("f", self.names, self.f, frame, weights / weights.sum())
+        return _StatisticFit(terms=terms, estimate=first.numbers, first=first, f=self.f)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _StatisticFit(Fit):
+    first: "_Value"
     f: Callable[[pd.DataFrame, np.ndarray], Any]
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
@@ -180,7 +187,7 @@ class _StatisticFit(Fit):
                 rows = (
                     frame.copy(deep=False) if shown.all() else frame[shown].reset_index(drop=True)
                 )
-                roots.append(_root(self.estimate, self.f, rows, weights[shown] / weights.sum()))
+                roots.append(_root(self.first, self.f, rows, weights[shown] / weights.sum()))
         return np.array(roots)
 
 
@@ -192,34 +199,60 @@ def _one_frame(blocks: list[Block]) -> pd.DataFrame:
     return pd.concat([block.data for block in blocks], ignore_index=True)
 
 
-def _numbers(value: Any) -> np.ndarray:
-    return np.array(list(value.values()) if isinstance(value, Mapping) else value, float).ravel()
+@dataclass(frozen=True)
+class _Value:
+    """What the user's function gave. `labels` are a dict's or a Series' keys, or else empty."""
+
+    numbers: np.ndarray
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, value: Any) -> "_Value":
+        if not isinstance(value, Mapping | pd.Series):
+            return cls(np.array(value, float).ravel(), ())
+        pairs = list(value.items())
+        numbers = np.array([number for _, number in pairs], float).ravel()
+        return cls(numbers, tuple(str(key) for key, _ in pairs))
+
+    def in_order_of(self, first: "_Value") -> np.ndarray:
+        """Labels may come in another order under other weights, as after a sort."""
+        if len(self.numbers) != len(first.numbers):
+            raise InputError(
+                f"the function gave {len(first.numbers)} values, and later {len(self.numbers)}"
+            )
+        if self.labels == first.labels:
+            return self.numbers
+        if sorted(self.labels) != sorted(set(first.labels)):
+            raise InputError(
+                f"the function named its values {listing(first.labels)}, and later "
+                f"{listing(self.labels)}; give the same names every time, or a plain array"
+            )
+        rows = self.numbers.reshape(len(self.labels), -1)
+        return rows[[self.labels.index(label) for label in first.labels]].ravel()
 
 
 def _first_value(
     label: str, names: tuple[str, ...] | None, function: Callable[..., Any], *arguments: Any
-) -> tuple[tuple[str, ...], np.ndarray]:
+) -> tuple[tuple[str, ...], _Value]:
     """The names and values of the unweighted fit."""
     try:
         value = function(*arguments)
     except _UNLUCKY as error:
         raise FitError(f"{label} failed on the unweighted rows: {error!r}") from error
     try:
-        estimate = _numbers(value)
+        first = _Value.of(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{label} must give numbers, not {type(value).__name__}") from error
-    if not len(estimate) or not np.isfinite(estimate).all():
+    if not len(first.numbers) or not np.isfinite(first.numbers).all():
         raise FitError(f"{label} gave {value!r} on the unweighted rows, not finite numbers")
-    if names is None and isinstance(value, Mapping | pd.Series):
-        names = tuple(str(key) for key in value.keys())  # noqa: SIM118 (a Series iterates values)
-    return checks.term_names(names, len(estimate)), estimate
+    if names is None and first.labels:
+        names = checks.name_list(first.labels, f"the result of {label}")
+    return checks.term_names(names, len(first.numbers)), first
 
 
-def _root(estimate: np.ndarray, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+def _root(first: _Value, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
     try:
-        value = _numbers(function(*arguments))
+        value = _Value.of(function(*arguments))
     except _UNLUCKY:
-        return np.full(len(estimate), np.nan)
-    if len(value) != len(estimate):
-        raise InputError(f"the function gave {len(estimate)} values, and later {len(value)}")
-    return value - estimate
+        return np.full(len(first.numbers), np.nan)
+    return value.in_order_of(first) - first.numbers
