@@ -1,9 +1,15 @@
 """Digests that tell a checkpoint whether the data and the model are the ones it saw."""
 
+import dis
 import hashlib
+import site
+import sys
+import sysconfig
 from collections.abc import Iterator
-from functools import partial
-from types import CodeType, FunctionType, ModuleType
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -30,21 +36,29 @@ def digest_rows(columns: Columns) -> str:
 
 
 def digest_value(value: Any) -> str:
-    """The same in every process. A function counts by its code and the values it refers to."""
+    """The same in every process.
+
+    The user's functions and classes count by their code and the values that it refers to.
+    Those of installed packages count by name.
+    """
     return hashlib.sha256("\0".join(_parts(value, set())).encode()).hexdigest()
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[str]:
     inner: Any = ()
-    if isinstance(value, FunctionType):
+    if isinstance(value, ModuleType):
+        yield value.__name__
+    elif isinstance(value, FunctionType | type):
         if id(value) not in seen:
             seen.add(id(value))
-            inner = _referred_to(value)
+            inner = _contents(value)
     elif isinstance(value, CodeType):
         yield value.co_code.hex()
         inner = (value.co_consts, value.co_names)
     elif isinstance(value, partial):
         inner = (value.func, value.args, value.keywords)
+    elif isinstance(value, MethodType):
+        inner = (value.__func__, value.__self__)
     elif isinstance(value, dict):
         inner = value.items()
     elif isinstance(value, list | tuple):
@@ -52,31 +66,58 @@ def _parts(value: Any, seen: set[int]) -> Iterator[str]:
         inner = value
     elif isinstance(value, set | frozenset):
         yield from sorted(map(repr, value))
-    elif isinstance(value, ModuleType | type):
-        yield value.__name__
     elif value is None or isinstance(value, str | int | float):
         yield repr(value)
+    elif isinstance(value, property | classmethod):
+        inner = (value.fget if isinstance(value, property) else value.__func__,)
+    elif callable(value) and hasattr(value, "__wrapped__"):  # as under functools.cache or Numba
+        inner = (value.__wrapped__,)
+    elif _is_users(type(value).__module__) and hasattr(value, "__dict__"):
+        if id(value) not in seen:
+            seen.add(id(value))
+            inner = (type(value), vars(value))
     else:
         yield tokenize(value)
     for item in inner:
         yield from _parts(item, seen)
 
 
-def _referred_to(function: FunctionType) -> list[Any]:
-    """A function's code, defaults, closure and globals, but not other modules' functions."""
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    used = [function.__globals__.get(name) for name in _names(function.__code__)]
-    near = [
-        value.__qualname__
-        if isinstance(value, FunctionType) and value.__module__ != function.__module__
-        else value
-        for value in used
-    ]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, near]
+def _contents(value: FunctionType | type) -> list[Any]:
+    if isinstance(value, type):
+        if not _is_users(value.__module__):
+            return [value.__name__]
+        own = {k: v for k, v in vars(value).items() if isinstance(v, FunctionType) or k[0] != "_"}
+        return [value.__name__, value.__bases__, own]
+    cells = []
+    for cell in value.__closure__ or ():
+        with suppress(ValueError):  # a variable that is not yet set
+            cells.append(cell.cell_contents)
+    if not _is_users(value.__globals__.get("__name__", "__main__")):
+        return [value.__qualname__, cells]
+    names = list(_names(value.__code__))
+    used = [value.__globals__.get(name) for name, is_global in names if is_global]
+    for module in [m for m in used + cells if isinstance(m, ModuleType) and _is_users(m.__name__)]:
+        used += [vars(module).get(name) for name, is_global in names if not is_global]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _names(code: CodeType) -> Iterator[tuple[str, bool]]:
+    """The names that code uses, and whether each is a global rather than an attribute."""
+    for step in dis.get_instructions(code):
+        if step.opcode in dis.hasname:
+            yield step.argval, step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)
+
+
+def _is_users(module: str) -> bool:
+    if module.partition(".")[0] in {"bbdask", *sys.stdlib_module_names}:
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return file is None or not any(map(Path(file).is_relative_to, _package_folders()))
+
+
+@cache
+def _package_folders() -> list[str]:
+    return [sysconfig.get_path("purelib"), *site.getsitepackages(), site.getusersitepackages()]

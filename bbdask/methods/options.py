@@ -115,7 +115,8 @@ class Common:
         if prior is not None and not isinstance(prior, DirichletProcess):
             raise InputTypeError(f"prior must be a bb.DirichletProcess, not {type(prior).__name__}")
         if checkpoint is not None:
-            if not isinstance(checkpoint, str | os.PathLike) or "://" in str(checkpoint):
+            path = str(checkpoint) if isinstance(checkpoint, str | os.PathLike) else ""
+            if not path or "://" in path:
                 raise InputTypeError(f"checkpoint must be a local path, not {checkpoint!r}")
             checkpoint = os.path.abspath(os.path.expanduser(checkpoint))
             seed = Checkpoint(checkpoint).recall("seed") if seed is None else seed

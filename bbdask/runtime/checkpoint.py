@@ -1,5 +1,6 @@
 """A folder of finished work, from which the same call resumes."""
 
+import io
 import json
 import os
 import zipfile
@@ -15,6 +16,16 @@ from bbdask.runtime.packing import NotPlainError, pack, unpack
 FORMAT_VERSION = 1
 MANIFEST = "bbdask-checkpoint.json"
 _UNFINISHED = ".bbdask-partial"
+# A damaged zip header may claim encryption or an unknown compression, which is a RuntimeError.
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    RuntimeError,
+    zipfile.BadZipFile,
+)
 
 
 class Checkpoint:
@@ -34,15 +45,14 @@ class Checkpoint:
             return {}
         try:
             manifest = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
-            newer, facts = manifest["format_version"] > FORMAT_VERSION, dict(manifest["facts"])
+            if manifest["format_version"] <= FORMAT_VERSION:
+                return dict(manifest["facts"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise self._damaged(MANIFEST) from error
-        if newer:
-            raise StorageError(
-                f"checkpoint {str(self.path)!r} has format version {manifest['format_version']}, "
-                f"and this bbdask reads up to {FORMAT_VERSION}; upgrade bbdask"
-            )
-        return facts
+        raise StorageError(
+            f"checkpoint {str(self.path)!r} has format version {manifest['format_version']}, "
+            f"and this bbdask reads up to {FORMAT_VERSION}; upgrade bbdask"
+        )
 
     def recall(self, fact: str) -> Any:
         """What an earlier run settled on, such as its seed, or None."""
@@ -69,10 +79,15 @@ class Checkpoint:
         if not file.exists():
             return None
         try:
-            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
-                arrays = [saved[f"arr_{i}"] for i in range(len(saved.files) - 1)]
-                return unpack(json.loads(saved["layout"].tobytes()), arrays)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            # Only a member that is read to its end has its checksum compared.
+            with zipfile.ZipFile(file) as archive:
+                saved = {
+                    name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                    for name in archive.namelist()
+                }
+            arrays = [saved[f"arr_{i}.npy"] for i in range(len(saved) - 1)]
+            return unpack(json.loads(saved["layout.npy"].tobytes()), arrays)
+        except _UNREADABLE as error:
             raise self._damaged(file.name) from error
 
     def save(self, entry: str, value: Any) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,10 @@ def unpack(packed: Any, arrays: list[np.ndarray]) -> Any:
     if tag == "dict":
         return {unpack(key, arrays): unpack(item, arrays) for key, item in body}
     module, name, fields = body
-    kind = getattr(importlib.import_module(module), name) if module.startswith("bbdask.") else None
+    kind = None
+    if module.startswith("bbdask."):
+        with suppress(ModuleNotFoundError):
+            kind = getattr(importlib.import_module(module), name, None)
     if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
         raise ValueError(f"{module}.{name} is not one of bbdask's records")
     return kind(**{field: unpack(item, arrays) for field, item in fields.items()})
