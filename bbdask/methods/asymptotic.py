@@ -20,6 +20,7 @@ from bbdask.methods.grouped import Fits, fit_groups, fitted, together
 from bbdask.methods.options import NORMAL, Common
 from bbdask.methods.problem import Problem, set_up
 from bbdask.methods.report import estimates_of, report
+from bbdask.methods.roles import Roles
 from bbdask.methods.rows import positions_of
 from bbdask.methods.schedule import partition
 from bbdask.methods.sizing import Subsetting
@@ -116,6 +117,7 @@ def asymptotic(
     if options.flag(compute, "compute"):
         return job.run(common.engine(), as_table(data))
     table = as_table(data)
+    Roles.of(common, table.schema)  # an unknown column is refused now, not on computing
     return lazy.deferred(lambda: job.run(common.engine(), table))
 
 
@@ -173,8 +175,8 @@ class _Normal:
         clustered = self.common.unit is not None
         if clustered and (size := sum(len(good[g].terms) for g in found)) > MOST_JOINT:
             raise InputError(
-                f"with clusters, asymptotic takes up to {MOST_JOINT:,} groups × terms, not {size:,}; "
-                "use lossless"
+                f"with clusters, asymptotic takes up to {MOST_JOINT:,} groups × terms, "
+                f"not {size:,}; use lossless"
             )
         return _Law(*(yield Sweep(partial(_sandwich, found, clustered))))
 

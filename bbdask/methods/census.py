@@ -164,6 +164,8 @@ def require_usable(census: Census, roles: Roles, missing: str) -> None:
     if not census.rows:
         cause = f" without a missing value ({counts})" if census.dropped else ""
         raise InputError(f"the data has no rows{cause}")
+    if census.rows == 1:
+        raise InputError("the data has only one row to use, and one row cannot show its spread")
     if not census.mean_weight > 0:
         raise InputError(f"the weights column {roles.weights!r} is zero in every row")
     if roles.unit is not None and census.units < 2:

@@ -24,8 +24,8 @@ class DirichletProcess:
     Parameters
     ----------
     alpha : float
-        The concentration: how many rows (or clusters) the prior is worth. Up to 10,000,
-        or any size with `atoms`.
+        The concentration: how many rows the prior is worth. With clusters, each atom is a
+        cluster of one row. Up to 10,000, or any size with `atoms`.
     base : callable
         ``base(rng, size)`` gives a frame of `size` rows from H, with the model's columns,
         using only the NumPy generator `rng`.
@@ -58,9 +58,8 @@ class DirichletProcess:
             raise InputError(f"alpha must be above 0 and finite, not {alpha}")
         if atoms is None and alpha > 10_000:
             raise InputError(f"alpha={alpha:g} is past stick-breaking's 10,000; set atoms= as well")
-        if atoms is not None and not (
-            isinstance(atoms, numbers.Integral) and 1 <= int(atoms) <= MOST_ATOMS
-        ):
+        whole = isinstance(atoms, numbers.Integral) and not isinstance(atoms, bool)
+        if atoms is not None and not (whole and 1 <= atoms <= MOST_ATOMS):
             raise InputError(f"atoms must be a whole number from 1 to {MOST_ATOMS:,}, not {atoms}")
         self.alpha, self.base = float(alpha), checks.function(base, "base")
         self.atoms = None if atoms is None else int(atoms)
@@ -78,13 +77,13 @@ def sample_atoms(
     prior: DirichletProcess, key: int, draws: range
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """These draws' atoms: their rows, the draw that owns each, and their masses."""
-    frames, masses = [], []
+    parts, masses = [], []
     for draw in draws:
         rng = np.random.default_rng([key, draw])
         masses.append(_masses(prior, rng))
-        frames.append(_as_frame(prior.base(rng, len(masses[-1])), len(masses[-1])))
+        parts.append(_checked(prior.base(rng, len(masses[-1])), len(masses[-1])))
     owner = np.repeat(np.array(draws), [len(mass) for mass in masses])
-    return pd.concat(frames, ignore_index=True), owner, np.concatenate(masses)
+    return _joined(parts), owner, np.concatenate(masses)
 
 
 def _masses(prior: DirichletProcess, rng: np.random.Generator) -> np.ndarray:
@@ -96,13 +95,27 @@ def _masses(prior: DirichletProcess, rng: np.random.Generator) -> np.ndarray:
     return rng.gamma(prior.alpha) * -np.diff(np.exp(-breaks), prepend=1.0, append=0.0)
 
 
-def _as_frame(rows: Any, size: int) -> pd.DataFrame:
-    if isinstance(rows, np.ndarray):
-        rows = pd.DataFrame(rows).add_prefix("x")
-    elif isinstance(rows, dict | pd.Series):
-        rows = pd.DataFrame(rows)
+def _checked(rows: Any, size: int) -> pd.DataFrame | dict[str, np.ndarray]:
+    """A dict of plain arrays stays one: a frame for each draw would cost more than its fit."""
+    if isinstance(rows, dict) and all(
+        type(column) is np.ndarray and column.shape == (size,) for column in rows.values()
+    ):
+        return {name: column.copy() for name, column in rows.items()}
+    try:
+        if isinstance(rows, np.ndarray):
+            rows = pd.DataFrame(rows).add_prefix("x")
+        elif isinstance(rows, dict | pd.Series):
+            rows = pd.DataFrame(rows)
+    except ValueError as error:
+        raise InputError(f"the prior's base must give {size} values a column: {error}") from error
     if not isinstance(rows, pd.DataFrame):
         raise InputTypeError(f"the prior's base must give a frame, not {type(rows).__name__}")
     if len(rows) != size:
         raise InputError(f"the prior's base gave {len(rows)} rows when asked for {size}")
     return rows
+
+
+def _joined(parts: list[Any]) -> pd.DataFrame:
+    if all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
+        return pd.DataFrame({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
+    return pd.concat(map(pd.DataFrame, parts), ignore_index=True)

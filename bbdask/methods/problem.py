@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bbdask.data.chunking import lengths_of
 from bbdask.data.columns import Columns, row_count, take
 from bbdask.data.encoding import survey
@@ -23,7 +25,7 @@ from bbdask.methods.rows import Sweeper, chunk_pieces, reader_for, sent_once
 from bbdask.methods.view import View
 from bbdask.rounds import Program
 from bbdask.runtime.engine import Engine
-from bbdask.runtime.jobs import Loads
+from bbdask.runtime.jobs import Loads, Piece
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,13 +110,27 @@ def _take_census(
     # Only a prior needs the sum of the weights, which a store does not record.
     if reader.edges is not None and (common.weights is None or common.prior is None):
         lengths = lengths_of(reader.edges)
-        if (census := censuses.from_metadata(roles, table, lengths)) is not None:
+        census = censuses.from_metadata(roles, table, lengths)
+        if census is not None and _weights_need_no_scaling(engine, roles, table):
             return census
     work = partial(censuses.count_piece, roles, engine.checkpoint is not None)
     total = engine.fold(work, chunk_pieces(reader), reader.graph, "counting")
     if total is None:
         raise InputError("the data has no rows")
     return censuses.from_counts(roles, total)
+
+
+def _weights_need_no_scaling(engine: Engine, roles: Roles, table: Table) -> bool:
+    """Judged by a store's first chunk. Weights such as 1e-50 would vanish in float32."""
+    if roles.weights is None:
+        return True
+    reader = table.reader([roles.weights])
+    (largest,) = engine.map(_largest, [Piece(roles.weights, [reader.chunk(0)])], reader.graph)
+    return 1e-15 < largest < 1e15
+
+
+def _largest(name: str, loads: Loads) -> float:
+    return max((float(np.max(rows[name])) for rows in _complete_columns(name, loads)), default=0.0)
 
 
 def _complete_columns(label: Any, loads: Loads) -> list[Columns]:

@@ -23,6 +23,8 @@ from bbdask.runtime.jobs import Loads, Piece
 # A cell is rare if a subset expects fewer units of it than this; than the second, if the first
 # would keep too many rows. Eight expected are absent from one subset in 3,000.
 EXPECTED = (20, 8)
+# A subset of all units lacks nothing, but the cells of one unit are still kept, to be warned of.
+LONE = (1.5,)
 # A cell with this share of the units is never rare: then it is the subsets that are too small.
 NEVER_RARE = 0.2
 # The limit on kept rows is this, or the rows of a subset if that is more.
@@ -47,7 +49,7 @@ def find_rare(
 ) -> Kept | None:
     """Judge the cells on a pilot sample; only if some are rare, pass over the table for them."""
     view = problem.view
-    if size >= ruler.units or not (view.encoder.layout.names or problem.common.by):
+    if not (view.encoder.layout.names or problem.common.by):
         return None
     per_grain = ruler.rows / ruler.grains
     subset_rows = ruler.grains_for(size) * per_grain
@@ -64,7 +66,7 @@ def find_rare(
         (g, WHOLE_GROUP) for g in range(len(view.by_values)) if (g, WHOLE_GROUP) not in shares
     ]
     shares |= dict.fromkeys(unseen, 0.0)
-    for expected in EXPECTED:
+    for expected in EXPECTED if size < ruler.units else LONE:
         rare = [cell for cell in shares if _is_rare(cell, shares[cell], size, expected, view.width)]
         if not rare:
             return None
@@ -84,7 +86,7 @@ def find_rare(
     )
 
 
-def _is_rare(cell: Cell, share: float, size: int, expected: int, width: int) -> bool:
+def _is_rare(cell: Cell, share: float, size: int, expected: float, width: int) -> bool:
     needed = expected * (max(1, width / 2) if cell[1] == WHOLE_GROUP else 1)
     return share < NEVER_RARE and share * size < needed
 
