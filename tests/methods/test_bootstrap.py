@@ -1,0 +1,136 @@
+"""The chooser, `plan`, and the refusal of what cannot fit."""
+
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import bbdask as bb
+from bbdask.methods import memory
+from bbdask.methods.plan import Planner
+from bbdask.runtime.engine import Engine
+from tests.methods.support import METHODS, PRIOR, STRICT, assert_same, people, quick, quietly
+
+pytestmark = STRICT
+LINE = bb.Linear("y ~ x")
+OWN = bb.Statistic(lambda f, w: w @ f["y"], columns=["y"])
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """A task has 100 KiB."""
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(Engine, "task_memory", 100 * 1024)
+
+
+def replay(post, functional, data):
+    return quietly(eval, post.replay, {"bb": bb, "model": functional, "data": data})
+
+
+@pytest.mark.parametrize(("budget", "why"), [(None, "No budget"), (1000, "which fits")])
+def test_it_is_exact_where_it_can_be(budget, why):
+    post = bb.bootstrap(LINE, people(), budget=budget, cluster="site", weights="w", by="arm")
+    assert post.method == "lossless"
+    assert why in post.reason
+    assert_same(replay(post, LINE, people()), post)
+
+
+def test_the_replay_of_a_run_with_a_prior_names_the_prior():
+    assert "prior=" in bb.bootstrap(LINE, people(), prior=PRIOR, draws=4).replay
+
+
+@pytest.mark.parametrize(
+    ("blbb", "sdbb", "chosen"),
+    [
+        ({"coverage": 0.5}, {"coverage": 0.6, "draws": 1000}, "blbb"),
+        ({"coverage": 0.1}, {"coverage": 0.6, "draws": 1000}, "sdbb"),
+        ({"coverage": 0.1}, {"coverage": 0.6, "draws": 120}, "blbb"),
+        ({"coverage": 0.5, "feasible": False}, {"coverage": 0.1}, "sdbb"),
+    ],
+)
+def test_the_forecasts_choose_the_approximation(blbb, sdbb, chosen, monkeypatch, tmp_path):
+    exact, subsets, forecasts = Planner.lossless, Planner.subsets, {"blbb": blbb, "sdbb": sdbb}
+    monkeypatch.setattr(Planner, "lossless", lambda *a: replace(exact(*a), seconds=1e4))
+    monkeypatch.setattr(
+        Planner, "subsets", lambda own, how: replace(subsets(own, how), **forecasts[how.method])
+    )
+    options = {"budget": 20, "draws": 30, "checkpoint": tmp_path}
+    post = quietly(bb.bootstrap, LINE, people(), **options)
+    assert post.method == chosen
+    assert "1e+04 s" in post.reason
+    assert chosen.upper() in post.reason
+    assert_same(replay(post, LINE, people()), post)
+    monkeypatch.undo()  # a resumed run keeps to the choice, whatever the forecast is now
+    assert_same(quietly(bb.bootstrap, LINE, people(), **options), post)
+
+
+def test_a_real_pilot_gives_up_on_lossless_when_it_would_take_hours():
+    rows = da.random.default_rng(0).normal(size=10**6, chunks=10**4)
+    model = bb.Statistic(lambda f, w: w @ f["x0"])
+    post = quietly(bb.bootstrap, model, rows, budget=0.5, draws=10**6, shuffled=True, seed=0)
+    assert post.method in ("blbb", "sdbb")
+    assert "Lossless was forecast" in post.reason
+
+
+@pytest.mark.parametrize("compute", [True, False])
+def test_a_statistic_too_large_for_a_task_gets_subsets(cramped, compute):
+    post = quietly(bb.bootstrap, OWN, people(), seed=0, compute=compute)
+    post = post if compute else post.compute()
+    assert post.method == "blbb"
+    assert "would need" in post.reason
+    assert_same(replay(post, OWN, people()), post)
+
+
+@pytest.mark.parametrize(
+    ("method", "functional", "options"),
+    [("lossless", OWN, {}), *((m, LINE, {"subset_size": 2000}) for m in METHODS[1:])],
+)
+def test_work_that_cannot_fit_is_refused_with_both_numbers(cramped, method, functional, options):
+    with pytest.raises(bb.BBDaskError, match=r"needs about [\d.]+ kiB.*has 100.00 kiB"):
+        quick(method, functional, people(), **options)
+
+
+def test_the_default_subset_size_suits_the_memory(request):
+    roomy = bb.blbb(LINE, people(), draws=4, seed=0)
+    request.getfixturevalue("cramped")
+    post = quietly(bb.blbb, LINE, people(), draws=4, seed=0)
+    assert post.subset_size < roomy.subset_size == round(2400**0.8)
+    assert_same(replay(post, LINE, people()), post)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_more_draws_than_memory_holds_are_refused_before_any_is_made(method, monkeypatch):
+    monkeypatch.setattr(memory, "local_memory", lambda: 2**25)
+    monkeypatch.setattr("bbdask.weights.tiles.KeyedWeights.noise", lambda *a: pytest.fail("drew"))
+    with pytest.raises(bb.BBDaskError, match=r"need about [\d.]+ [MG]iB.*has 32.00 MiB"):
+        quick(method, LINE, people(), draws=10**7)
+
+
+@pytest.mark.parametrize(
+    ("functional", "options"),
+    [
+        (LINE, {}),
+        (LINE, {"cluster": "site", "weights": "w", "by": "arm", "prior": PRIOR, "draws": 8}),
+        (bb.Logistic("hit ~ x"), {"gamma": 0.7, "shuffled": True}),
+        (bb.Mixed("y ~ x", groups="user"), {}),
+        (OWN, {"draws": 8}),
+    ],
+)
+def test_a_plan_has_a_row_for_each_method(functional, options):
+    plan = bb.plan(functional, people(), **options)
+    assert list(plan.index) == ["lossless", "blbb", "sdbb"]
+    assert list(plan) == ["seconds", "memory", "coverage", "subset_size", "draws", "feasible"]
+    assert (plan > 0).all(axis=None)
+    assert np.isfinite(plan["seconds"]).all()
+    assert plan["coverage"][:2].tolist() == [1, 1]
+    post = quietly(bb.blbb, functional, people(), seed=0, **options)
+    assert plan.loc["blbb", "subset_size"] == pytest.approx(post.subset_size, rel=0.1)
+    assert plan.loc["blbb", "draws"] == len(post.draws)
+
+
+def test_a_plan_for_a_budget_that_nothing_meets():
+    plan = bb.plan(LINE, people(), budget=1e-6)
+    assert not plan["feasible"].any()
+    assert plan["draws"].tolist() == [1000, 100, 100]
+    assert plan.loc["blbb", "coverage"] < 1
