@@ -90,6 +90,4 @@ def outcome_cells(family: Family, terms: Sequence[str], data: np.ndarray) -> dic
         for part, rows in parts.items()
         for side, chosen in sides.items()
     }
-    if not family.binary:
-        cells |= sides
-    return {cell: rows for cell, rows in cells.items() if rows.any()}
+    return cells if family.binary else cells | sides

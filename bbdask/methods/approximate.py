@@ -76,7 +76,7 @@ class Approximation:
 
     def _size(self, engine: Engine, problem: Problem, table: Table, rows: Shuffled) -> int:
         how, units, view = self.how, rows.ruler.units, problem.view
-        size = how.asked_size(units, diagnose.unit_noun(problem))
+        size = how.asked_size(units, problem.common.noun)
         if size is None and engine.checkpoint is not None:
             size = engine.checkpoint.recall("size")
         if size is None:
@@ -107,6 +107,12 @@ class Approximation:
             raise InputError(
                 f"subsets={self.how.subsets:,} is more than the {available:,} subsets of {size:,} "
                 "that the data makes"
+            )
+        if self.how.draws is not None and not (self.how.budget or self.how.tolerance):
+            count = self.how.subsets or (len(rows.edges(size)) - 1) * (self.how.coverage or 1)
+            draws = int(self.how.draws * (max(count, 1) if self.how.method == "blbb" else 1))
+            memory.require_room_for_draws(
+                draws, problem.view.group_count * problem.view.least_terms
             )
         checks = (
             [trust.looks_shuffled(engine, rows.reader, rows.ruler.rows)] if rows.declared else []
@@ -235,7 +241,8 @@ class Approximation:
         sample = replace(sample, center_ratio=np.sqrt(tally.center_variance(pooled) * share))
         checks = [
             *state.checks,
-            *diagnose.of_any_run(problem, sample, fits, state.little.lone_cells()),
+            *diagnose.of_any_run(problem, sample, fits),
+            *state.little.scarcity(),
             *trust.of_subsets(tally, sample, sandwich, pooled),
             *diagnose.of_tolerance(sample, how.tolerance),
             *diagnose.of_budget(how.budget, engine.elapsed, slow_start),

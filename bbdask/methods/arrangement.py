@@ -7,7 +7,7 @@ import numpy as np
 
 from bbdask.data.table import Reader, Table
 from bbdask.errors import InputError
-from bbdask.methods import diagnose, memory
+from bbdask.methods import memory
 from bbdask.methods.little import Assignment
 from bbdask.methods.options import Common
 from bbdask.methods.problem import Problem, rearranged
@@ -70,8 +70,8 @@ def shuffle_if_needed(
 
 def require_usable_size(engine: Engine, problem: Problem, ruler: Ruler, size: int) -> None:
     subset_rows = size * ruler.rows / ruler.units
-    parts, noun = problem.view.encoder.layout.parts, diagnose.unit_noun(problem)
-    terms = len(parts["terms"]) + len(parts.get("endogenous", ())) if "outcome" in parts else 0
+    noun, modelled = problem.common.noun, "outcome" in problem.view.encoder.layout.parts
+    terms = problem.view.least_terms if modelled else 0
     if subset_rows < terms:
         raise InputError(
             f"a subset of {size:,} {noun}s has fewer rows than the model's {terms} terms; "

@@ -142,12 +142,12 @@ class _Normal:
             if self.how.subset_size or self.how.gamma:
                 return self._from_subsets(engine, problem, table, reader)
             with whole_table(engine, problem, table, reader, self.common.unit) as (whole, reader):
-                fits, lone = whole.fit(engine, reader)
+                fits, scarce = whole.fit(engine, reader)
                 law = whole.sweeper(engine, reader).run(
                     self._law(problem, fits), "errors", save=True
                 )
             sample = self._sample(problem, fits, law.blocks)
-            checks = list(diagnose.of_any_run(problem, sample, fits, lone))
+            checks = [*diagnose.of_any_run(problem, sample, fits), *scarce]
             if law.largest:
                 top = np.full(sample.estimate.shape, np.nan)
                 top[list(law.largest)] = [part.value for part in law.largest.values()]
@@ -212,7 +212,7 @@ class _Normal:
     ) -> Posterior:
         with ExitStack() as stack:
             rows, _ = shuffle_if_needed(stack, engine, problem, table, reader, self.how.shuffled)
-            size = self.how.asked_size(rows.ruler.units, diagnose.unit_noun(problem))
+            size = self.how.asked_size(rows.ruler.units, problem.common.noun)
             assert size is not None
             require_usable_size(engine, problem, rows.ruler, size)
             checks = (
@@ -227,7 +227,7 @@ class _Normal:
             work = partial(self._one_subset, problem)
             parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", save=True)
             whole = WholeTable(problem, rows.reader.edges or (), self.common.unit is not None)
-            fits, lone = whole.fit(engine, rows.reader)
+            fits, scarce = whole.fit(engine, rows.reader)
         shape = (problem.view.group_count, len(problem.require_a_fit(fits).terms))
         estimates, sds = (
             np.array([part[at] if part else np.full(shape, np.nan) for part in parts])
@@ -247,7 +247,8 @@ class _Normal:
             problem, fits, blocks, normal_sd=sd, subset_estimates=estimates, **centre
         )
         checks += [
-            *diagnose.of_any_run(problem, sample, fits, lone),
+            *diagnose.of_any_run(problem, sample, fits),
+            *scarce,
             trust.subset_size(problem, size, shape[1]),
         ]
         if lost := int(failed[:, list(fitted(fits))].any(axis=1).sum()):

@@ -1,16 +1,23 @@
 """Cells: the kinds of rows of which a fit needs some, such as a level or the ones of a 0/1 term."""
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bbdask.data.columns import take
+from bbdask.errors import listing
 from bbdask.functionals.protocol import Formula
 from bbdask.methods.problem import Problem
 from bbdask.methods.view import Chunk
-from bbdask.rounds import Largest
+from bbdask.posterior.diagnostics import Check
 
 WHOLE_GROUP = "all rows"
+FEW_CLUSTERS = 20
+
+Cell: TypeAlias = tuple[int, str]  # a group's number, and a name
 
 
 def two_valued(chunk: Chunk) -> set[int]:
@@ -61,24 +68,52 @@ def cell_label(problem: Problem, group: int, name: str) -> str:
     return problem.group_name(group) + ("" if name == WHOLE_GROUP else f": {name}")
 
 
-def unit_ranges(problem: Problem, chunk: Chunk) -> dict[tuple[int, str], Largest]:
-    """Each cell's highest unit, and the complement of its lowest."""
-    ranges = {}
+@dataclass(frozen=True)
+class FewUnits:
+    """Distinct units, up to the number at which there are no longer few."""
+
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, units: np.ndarray) -> "FewUnits":
+        head = pd.unique(units[: 20 * FEW_CLUSTERS])
+        return cls((head if len(head) >= FEW_CLUSTERS else pd.unique(units))[:FEW_CLUSTERS])
+
+    def __add__(self, other: "FewUnits") -> "FewUnits":
+        return FewUnits.of(np.append(self.units, other.units))
+
+
+def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Cell, FewUnits]:
+    found = {}
     for group, block in chunk.blocks.items():
         units = block.weights.units  # type: ignore[attr-defined]
         for name, rows in cells_of(problem, chunk, group, (), own=False):
             if len(rows):
-                # Without clusters the units are rising positions, so the two ends are enough.
-                within = units[rows[[0, -1]] if problem.common.unit is None else rows]
-                ranges[group, name] = Largest(np.array([within.max(), ~within.min()]))
-    return ranges
+                enough = rows[:FEW_CLUSTERS] if problem.common.unit is None else rows
+                found[group, name] = FewUnits.of(units[enough])
+    return found
 
 
-def lone_cells(problem: Problem, ranges: Mapping[tuple[int, str], Largest]) -> list[str]:
-    """The levels, terms and groups that rest on one unit."""
-    modelled = isinstance(problem.common.functional.inputs, Formula)
+def scarcity(problem: Problem, found: Mapping[Cell, FewUnits]) -> list[Check]:
+    """Doubts about the levels and groups that rest on one unit, or on a few clusters."""
+    modelled, noun = isinstance(problem.common.functional.inputs, Formula), problem.common.noun
     lone: dict[tuple[int, int], str] = {}
-    for (group, name), ends in ranges.items():
-        if ends.value[0] == ~ends.value[1] and (modelled or name == WHOLE_GROUP):
-            lone.setdefault((group, int(ends.value[0])), cell_label(problem, group, name))
-    return list(lone.values())
+    few, checks = [], []
+    for (group, name), cell in found.items():
+        if len(cell.units) == 1 and (modelled or name == WHOLE_GROUP):
+            lone.setdefault((group, int(cell.units[0])), cell_label(problem, group, name))
+        elif name == WHOLE_GROUP and noun == "cluster" and len(cell.units) < FEW_CLUSTERS:
+            few.append(problem.group_name(group))
+    if labels := tuple(lone.values()):
+        message = (
+            f"{listing(labels)} has only one {noun}, and one {noun} cannot show its own spread, so "
+            "the intervals that rest on it are too short. Merge it with another level or drop it."
+        )
+        checks.append(Check("single_unit", "doubtful", message, labels, len(labels)))
+    if few and problem.census.units >= FEW_CLUSTERS:
+        message = (
+            f"There are fewer than {FEW_CLUSTERS} clusters in {listing(few)}, so the intervals "
+            "there are too short; read them as a lower bound."
+        )
+        checks.append(Check("clusters", "doubtful", message, tuple(few), len(few)))
+    return checks

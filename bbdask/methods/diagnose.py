@@ -1,11 +1,12 @@
 """Checks that apply to every method. Each gives a `Check`, and says what to do next."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Frame
+from bbdask.methods.cells import FEW_CLUSTERS
 from bbdask.methods.grouped import Fits, fitted, stacked
 from bbdask.methods.problem import Problem
 from bbdask.methods.report import relative_error
@@ -13,7 +14,6 @@ from bbdask.methods.spread import Spread
 from bbdask.posterior.diagnostics import Check, Status
 from bbdask.posterior.record import Sample
 
-FEW_CLUSTERS = 20
 # One unit's share of a term's variance that is worth a note.
 NOTABLE_SHARE = 0.1
 
@@ -23,10 +23,6 @@ def named(problem: Problem, sample: Sample, flagged: np.ndarray) -> tuple[str, .
     if problem.common.by is None:
         return tuple(sample.terms[term] for term in np.flatnonzero(flagged[0]))
     return tuple(f"{sample.terms[t]} in {problem.group_name(g)}" for g, t in np.argwhere(flagged))
-
-
-def unit_noun(problem: Problem) -> str:
-    return "row" if problem.common.unit is None else "cluster"
 
 
 def worst(values: np.ndarray) -> float | None:
@@ -43,10 +39,8 @@ def verdict(
     return Check(name, status, bad.replace("<terms>", listing(terms, 5), 1), terms, value)
 
 
-def of_any_run(
-    problem: Problem, sample: Sample, fits: Fits, lone: Sequence[str] = ()
-) -> Iterator[Check]:
-    common, census, noun = problem.common, problem.census, unit_noun(problem)
+def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
+    common, census = problem.common, problem.census
     failed = {group: error for group, error in fits.items() if isinstance(error, FitError)}
     if failed:
         names = tuple(problem.group_name(group) for group in failed)
@@ -59,12 +53,6 @@ def of_any_run(
     for group, fit in fitted(fits).items():
         where = "" if common.by is None else f"In {problem.group_name(group)}: "
         yield from (Check("model", "doubtful", where + doubt) for doubt in fit.doubts)
-    if lone:
-        message = (
-            f"{listing(lone)} has only one {noun}, and one {noun} cannot show its own spread, so "
-            "the intervals that rest on it are too short. Merge it with another level or drop it."
-        )
-        yield Check("single_unit", "doubtful", message, tuple(lone), len(lone))
     if common.unit is not None and census.units < FEW_CLUSTERS:
         message = (
             f"Column {common.unit!r} has only {census.units} clusters. With fewer than "
@@ -111,7 +99,7 @@ def concentration(
     problem: Problem, sample: Sample, share: np.ndarray, limit: float, status: Status
 ) -> Check:
     """Whether one unit carries more than `limit` of a term's variance."""
-    noun, top = unit_noun(problem), worst(share)
+    noun, top = problem.common.noun, worst(share)
     if top is None:
         return Check("concentration", "skipped", "The functional has no influence function here.")
     advice = "Look for outliers." if status == "note" else "Look for outliers, or use lossless."
@@ -121,7 +109,7 @@ def concentration(
         top,
         status,
         f"A single {noun} carries up to {top:.0%} of the variance of <terms>. {advice}",
-        f"No {noun} carries more than {top:.1%} of a term's variance.",
+        f"No {noun} carries more than {max(top, 0.001):.1%} of a term's variance.",
     )
 
 

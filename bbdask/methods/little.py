@@ -12,7 +12,7 @@ from bbdask.data.columns import Columns
 from bbdask.data.identity import hash_ids
 from bbdask.errors import FitError
 from bbdask.functionals.protocol import Fit
-from bbdask.methods.cells import lone_cells, unit_ranges
+from bbdask.methods.cells import scarcity, units_by_cell
 from bbdask.methods.grouped import first_sweep, fit_groups, fitted, stacked, together
 from bbdask.methods.options import PRIOR, SUBSET
 from bbdask.methods.problem import Problem
@@ -20,6 +20,7 @@ from bbdask.methods.rare import Kept
 from bbdask.methods.report import estimates_of
 from bbdask.methods.rows import positions_of, run_counted
 from bbdask.methods.view import Chunk
+from bbdask.posterior.diagnostics import Check
 from bbdask.rounds import Program, run_here
 from bbdask.runtime.jobs import Loads
 from bbdask.weights.tiles import KeyedWeights
@@ -46,7 +47,6 @@ class Outcome:
     roots: np.ndarray | None
     errors: dict[int, str]
     doubts: list[str]
-    rows: int
     fresh_rows: int
     fresh_units: int
     #: By group, the functional's first sweep over the fresh rows: the start of the pooled fit.
@@ -75,12 +75,14 @@ class Little:
             leave_out[np.searchsorted(positions, kept[_within(kept, spans)])] = True
         return self.problem.view.chunk(columns, positions, shape=shape, leave_out=leave_out)
 
-    def lone_cells(self) -> list[str]:
-        """The rare levels that rest on one unit."""
+    def scarcity(self) -> list[Check]:
+        """Doubts about the kept levels, all of whose units are at hand."""
         if self.kept is None:
             return []
-        ranges = unit_ranges(self.problem, self.kept.chunk)
-        return lone_cells(self.problem, {c: r for c, r in ranges.items() if c in self.kept.cells})
+        found = units_by_cell(self.problem, self.kept.chunk)
+        return scarcity(
+            self.problem, {cell: found[cell] for cell in found if cell in self.kept.cells}
+        )
 
     def _kept_units(self, spans: list[Span]) -> int:
         if self.kept is None or not spans:
@@ -125,7 +127,6 @@ class Little:
             roots=roots,
             errors={g: str(e) for g, e in (fits | found).items() if isinstance(e, FitError)},
             doubts=[doubt for fit in good.values() for doubt in fit.doubts],
-            rows=len(plain.positions),
             fresh_rows=fresh_rows,
             fresh_units=assignment.fresh_units - self._kept_units(assignment.fresh),
             pooled=pooled,

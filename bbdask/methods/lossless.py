@@ -21,6 +21,7 @@ from bbdask.methods.roles import Roles
 from bbdask.methods.rows import chunk_pieces, open_and_visit, reader_for
 from bbdask.methods.spread import Spread, measure_spread
 from bbdask.methods.whole import WholeTable, whole_table
+from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
 from bbdask.rounds import Program, Sweep
@@ -106,7 +107,7 @@ def lossless(
 class _Fitted:
     whole: WholeTable
     fits: Fits
-    lone: list[str]
+    checks: list[Check]
     #: The seconds already spent, when the rest runs in another task.
     elapsed: float = 0.0
 
@@ -213,7 +214,8 @@ class Lossless:
             )
             draws = self._further_draws(sample)
         checks = [
-            *diagnose.of_any_run(problem, sample, fits, state.lone),
+            *diagnose.of_any_run(problem, sample, fits),
+            *state.checks,
             *diagnose.of_exact_run(problem, sample, spreads),
             *diagnose.of_tolerance(sample, self.tolerance),
             *diagnose.of_budget(self.budget, steps[-1].elapsed, None),

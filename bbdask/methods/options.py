@@ -144,6 +144,10 @@ class Common:
         """The column whose equal values share a weight; None if every row has its own."""
         return self.cluster if self.cluster is not None else self.functional.groups
 
+    @property
+    def noun(self) -> str:
+        return "row" if self.unit is None else "cluster"
+
     def key(self, *path: int) -> int:
         return derive_key(self.seed, *path)
 

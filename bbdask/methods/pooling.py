@@ -9,7 +9,7 @@ import numpy as np
 
 from bbdask.data.chunking import Span
 from bbdask.data.table import Reader
-from bbdask.errors import FitError
+from bbdask.errors import FitError, InputError, listing
 from bbdask.methods.grouped import Fits, first_sweep, fitted, resumed, stacked, together
 from bbdask.methods.little import Little, Outcome
 from bbdask.methods.report import estimates_of
@@ -52,8 +52,8 @@ class Tally:
 
     def add(self, subset: Subset, outcome: Outcome) -> None:
         self.subsets.append(subset)
-        self.outcomes.append(replace(outcome, pooled=None))
         self.terms = self.terms or outcome.terms
+        self.outcomes.append(replace(_in_order(outcome, self.terms), pooled=None))
         self.seen_grains += size_of(subset.fresh)
         self._seen_rows += outcome.fresh_rows
         self._seen_units += outcome.fresh_units
@@ -80,7 +80,7 @@ class Tally:
         shape = (*lead, self.problem.view.group_count, len(self.terms))
         failed = np.full(shape, np.nan)
         values = [getattr(outcome, field) for outcome in self.outcomes]
-        return np.array([failed if v is None or v.shape != shape else v for v in values])
+        return np.array([failed if v is None else v for v in values])
 
     @property
     def width(self) -> int:
@@ -194,6 +194,17 @@ class Tally:
         return float(
             (rows * pooling_sweeps(sweeps) + 1.5 * checked) * sweep / workers + summarising
         )
+
+
+def _in_order(outcome: Outcome, terms: tuple[str, ...]) -> Outcome:
+    """A user's function may name its values in another order in each subset."""
+    if outcome.terms == terms or outcome.estimate is None or outcome.roots is None:
+        return outcome
+    if odd := set(terms) ^ set(outcome.terms):
+        raise InputError(f"the function gives {listing(sorted(odd))} in some subsets only")
+    order = [outcome.terms.index(term) for term in terms]
+    estimate, roots = outcome.estimate[..., order], outcome.roots[..., order]
+    return replace(outcome, terms=terms, estimate=estimate, roots=roots)
 
 
 def pooling_sweeps(subset_sweeps: float) -> float:

@@ -94,12 +94,16 @@ def describe(
             by_values = (*declared, *sorted(present))
         except TypeError:
             raise InputError(f"by={roles.by!r} mixes kinds of values: {listing(present)}") from None
+    spare_id: Any = -1
+    if roles.unit is not None and schema[roles.unit].kind == "text":
+        spare_id = next(iter(census.levels.get(roles.unit, ["prior"])))
     view = View(
         roles=roles,
         encoder=encoder,
         by_values=by_values,
         mean_weight=census.mean_weight,
         complete=not census.dropped,
+        spare_id=spare_id,
     )
     return Problem(common=common, census=census, view=view)
 

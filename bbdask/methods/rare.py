@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bbdask.data.columns import concatenate, take
 from bbdask.data.identity import hash_ids
 from bbdask.data.table import Reader
 from bbdask.errors import InputError, listing
-from bbdask.methods.cells import WHOLE_GROUP, cell_label, cells_of, two_valued
+from bbdask.methods.cells import WHOLE_GROUP, Cell, cell_label, cells_of, two_valued
 from bbdask.methods.problem import Problem
 from bbdask.methods.rows import positions_of, spread_spans
 from bbdask.methods.schedule import Ruler
@@ -30,8 +30,6 @@ NEVER_RARE = 0.2
 # The limit on kept rows is this, or the rows of a subset if that is more.
 MOST_KEPT = 50_000
 PILOT_CELLS, LEAST_PILOT_ROWS, GATHER_CELLS = 2**22, 20_000, 2**22
-
-Cell: TypeAlias = tuple[int, str]
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def find_rare(
         # Even if the rare cells overlap threefold, as a level and its term do, they are too many.
         if sum(shares[cell] for cell in rare) * problem.census.rows > 6 * limit:
             continue
-        work = partial(_gather, problem, binary, frozenset(shares) - set(rare), limit)
+        work = partial(_gather, problem, binary, frozenset(rare), limit)
         pieces = [Piece(spans, [reader.spans(spans)]) for spans in batches]
         found = engine.fold(work, pieces, reader.graph, "rare rows")
         if found.rows <= limit:
@@ -119,14 +117,14 @@ class _Found:
 def _gather(
     problem: Problem,
     binary: Collection[int],
-    common: frozenset[Cell],
+    rare: frozenset[Cell],
     limit: int,
     spans: list[Span],
     loads: Loads,
 ) -> _Found:
     chunk = problem.view.chunk(loads[0](), positions_of(spans))
     marked, cells = np.zeros(len(chunk.positions), bool), set()
-    for cell, rows in _rare_rows(problem, chunk, binary, common):
+    for cell, rows in _rare_rows(problem, chunk, binary, rare):
         marked[rows] = True
         cells.add(cell)
     if cells and problem.common.unit is not None:
@@ -138,11 +136,11 @@ def _gather(
 
 
 def _rare_rows(
-    problem: Problem, chunk: Chunk, binary: Collection[int], common: frozenset[Cell]
+    problem: Problem, chunk: Chunk, binary: Collection[int], rare: frozenset[Cell]
 ) -> Iterator[tuple[Cell, np.ndarray]]:
     for group, members in chunk.members.items():
         for name, rows in cells_of(problem, chunk, group, binary):
-            if len(rows) and (group, name) not in common:
+            if len(rows) and (group, name) in rare:
                 yield (group, name), rows if isinstance(members, slice) else members[rows]
 
 

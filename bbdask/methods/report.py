@@ -65,6 +65,7 @@ def report(
         elapsed=steps[-1].elapsed,
         options={**replay, **common.replayed()},
         reason=reason,
+        with_prior=common.prior is not None,
         steps=tuple(steps),
     )
     if diagnostics.doubtful:

@@ -15,7 +15,7 @@ from bbdask.data.columns import Column
 from bbdask.data.table import Reader
 from bbdask.errors import listing
 from bbdask.methods import diagnose
-from bbdask.methods.diagnose import named, unit_noun, verdict, worst
+from bbdask.methods.diagnose import named, verdict, worst
 from bbdask.methods.pooling import Sandwich, Tally
 from bbdask.methods.problem import Problem
 from bbdask.methods.rows import spread_spans
@@ -68,7 +68,7 @@ def of_subsets(
 
 def subset_size(problem: Problem, size: int, terms: int) -> Check:
     rows = size * problem.census.rows / problem.census.units / problem.view.group_count
-    each, noun = min(rows / terms, size if problem.common.unit else np.inf), unit_noun(problem)
+    each, noun = min(rows / terms, size if problem.common.unit else np.inf), problem.common.noun
     needed = int(np.ceil(size * UNITS_PER_TERM / each))
     message = (
         f"Subsets of {size:,} {noun}s are small for {terms} terms, which biases the sds. Use "

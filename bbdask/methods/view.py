@@ -47,6 +47,8 @@ class View:
     mean_weight: float
     #: True once a count has shown that no value is missing.
     complete: bool = False
+    #: A valid cluster id, for a prior's atoms that come without one.
+    spare_id: Any = -1
 
     @property
     def group_count(self) -> int:
@@ -56,6 +58,12 @@ class View:
     def width(self) -> int:
         """The numbers per encoded row."""
         return len(self.encoder.layout.names) or len(self.roles.model)
+
+    @property
+    def least_terms(self) -> int:
+        """The number of terms, as far as it is known before a fit."""
+        parts = self.encoder.layout.parts
+        return len(parts.get("terms", ())) + len(parts.get("endogenous", ())) or 1
 
     def chunk(
         self,
@@ -90,7 +98,7 @@ class View:
         names = list(dict.fromkeys(name for name in (*self.roles.model, self.roles.by) if name))
         # A function that reads every column need not get the ids or weights from the prior.
         for name in {self.roles.unit, self.roles.weights} & (set(names) - set(frame.columns)):
-            frame[name] = self.mean_weight if name == self.roles.weights else -1
+            frame[name] = self.mean_weight if name == self.roles.weights else self.spare_id
         if absent := [name for name in names if name not in frame.columns]:
             raise InputError(f"the prior's base must also give the columns {listing(absent)}")
         rows = table(frame)
@@ -108,6 +116,8 @@ class View:
         blocks: dict[int, Block] = {}
         if row_count(columns):
             whole = Block(self.encoder(columns), weights, groups)
+            if self.roles.weights is not None and isinstance(weights, KeyedWeights):
+                _blank_weightless(whole)
             if self.roles.by is None:
                 members, blocks = {0: slice(None)}, {0: whole}
             else:
@@ -125,3 +135,11 @@ class View:
         if unknown := [value for value in listed if value not in numbers]:
             raise InputError(f"by={self.roles.by!r} has no group {listing(unknown)} in the data")
         return np.array([numbers[value] for value in listed], np.int16)[codes]
+
+
+def _blank_weightless(block: Block) -> None:
+    """Overwrite rows of weight 0, whose placeholders could overflow float32 and spoil the sums."""
+    weightless = block.weights.mean == 0
+    if isinstance(block.data, np.ndarray) and weightless.any():
+        stand_in = 0.0 if weightless.all() else block.data[:, [weightless.argmin()]]
+        block.data[:, weightless] = stand_in

@@ -12,12 +12,13 @@ from bbdask.data.columns import row_count, take
 from bbdask.data.table import Reader, Table
 from bbdask.errors import InputError
 from bbdask.methods import memory
-from bbdask.methods.cells import lone_cells, unit_ranges
+from bbdask.methods.cells import scarcity, units_by_cell
 from bbdask.methods.grouped import Fits, alongside, fit_groups
 from bbdask.methods.options import LOSSLESS, PRIOR
 from bbdask.methods.problem import Problem, rearranged
 from bbdask.methods.rows import Sweeper, chunk_pieces
 from bbdask.methods.view import Chunk, View
+from bbdask.posterior.diagnostics import Check
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads
 
@@ -61,15 +62,15 @@ class WholeTable:
     def sweeper(self, engine: Engine, reader: Reader) -> Sweeper:
         return Sweeper(engine, chunk_pieces(reader), reader.graph, self.open)
 
-    def fit(self, engine: Engine, reader: Reader) -> tuple[Fits, list[str]]:
-        """Every group's unweighted fit, and the levels that rest on one unit."""
+    def fit(self, engine: Engine, reader: Reader) -> tuple[Fits, list[Check]]:
+        """Every group's unweighted fit, and doubts about levels with too few units."""
         problem = self.problem
         program = alongside(
-            fit_groups(problem.common.functional, problem.view), partial(unit_ranges, problem)
+            fit_groups(problem.common.functional, problem.view), partial(units_by_cell, problem)
         )
-        fits, ranges = self.sweeper(engine, reader).run(program, "fitting", save=True)
+        fits, units = self.sweeper(engine, reader).run(program, "fitting", save=True)
         problem.require_a_fit(fits)
-        return fits, lone_cells(problem, ranges)
+        return fits, scarcity(problem, units)
 
 
 @contextmanager

@@ -43,6 +43,7 @@ RUN_FIELDS = {
     "elapsed": float,
     "options": dict,
     "reason": str,
+    "with_prior": bool,
     "applied": tuple,
 }
 # What zipfile, json, NumPy and the checks below raise on bytes that are not as they were written.

@@ -47,6 +47,7 @@ def plot(
         if not curves:
             raise InputError(f"kind={kind!r} needs a run with a history, such as blbb or sdbb")
     interval = f"mean and {100 * level:.10g}% interval"
+    pyplot.get_backend()  # a backend that starts inside rc_context loses interactive mode
     with pyplot.rc_context({"text.usetex": False, "text.parse_math": True, "font.size": 9}):
         figure = pyplot.figure(layout="constrained")
         if kind == "intervals":

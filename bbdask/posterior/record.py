@@ -61,5 +61,7 @@ class Run:
     #: Why `bootstrap` chose the method, or why the run ended.
     reason: str = ""
     steps: tuple[Step, ...] = ()
+    #: A prior holds a function, so it cannot be among the options.
+    with_prior: bool = False
     #: The names of the functions that `apply` has put the draws through.
     applied: tuple[str, ...] = ()

@@ -100,9 +100,10 @@ class Posterior:
 
     @property
     def replay(self) -> str:
-        """The call that gives this result again, as text; `model` and `data` are yours."""
+        """The call that gives this result again, as text; `model`, `data` and `prior` are yours."""
         options = {**self._run.options, "seed": self.seed}
         keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        keywords += ", prior=prior" if self._run.with_prior else ""
         applied = "".join(f".apply({name})" for name in self._run.applied)
         return f"bb.{self.method}(model, data, {keywords}){applied}"
 

@@ -41,11 +41,11 @@ def waves(
         workers = engine.workers
         size = max(2 * size, workers)
         if pace is not None:
-            size = min(size, workers * max(2, int(engine.wave_seconds / pace)))
-            size = _fitting(size, workers, pace, time_left)
+            longest = workers * max(2, int(engine.wave_seconds / pace))
+            size = _fitting(min(size, longest), workers, pace, time_left)
+            size = max(size, min(least - done, longest))
         elif done >= least and time_left(0) <= 0:
             size = 0
-        size = max(size, least - done if pace is not None else 0)
         if not (batch := list(islice(items, size))):
             return
         each = 1 if pace is None else max(1, int(TASK_SECONDS / pace))

@@ -412,16 +412,20 @@ def test_cells_split_levels_and_sparse_terms_by_outcome():
         "g[T.b] with y = 0": [2],
         "g[T.b] with y = 1": [3],
         "g[T.c] with y = 0": [4, 5],
+        "g[T.c] with y = 1": [],
         "g[T.b]:dense with y = 0": [2],
         "g[T.b]:dense with y = 1": [3],
         "flag with y = 0": [0, 2, 4],
         "flag with y = 1": [1, 3],
         "flag = 0 with y = 0": [5],
+        "flag = 0 with y = 1": [],
     }
     assert cells(Poisson) == {
         "the reference level of g with y > 0": [1],
         "g[T.b] with y > 0": [3],
         "g[T.b]:dense with y > 0": [3],
+        "g[T.c] with y > 0": [],
         "flag with y > 0": [1, 3],
+        "flag = 0 with y > 0": [],
         "y > 0": [1, 3],
     }

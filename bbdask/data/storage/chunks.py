@@ -104,7 +104,8 @@ def _read_remote(store: Location, requests: Sequence[Request]) -> None:
         found[path] = _checked(path, data, entire[path])
         _remember(f"{id(fs)}:{path}", (entire[path], len(found[path])))
     parts = [(path, start, start + len(out)) for path, _, start, out in requests if path in ranged]
-    fetched = iter(_fetch(fs, *([part[axis] for part in parts] for axis in range(3))))
+    paths, starts, stops = ([part[axis] for part in parts] for axis in range(3))
+    fetched = iter(_fetch(fs, list(map(str, paths)), starts, stops))
     for path, _, start, out in requests:
         part = np.frombuffer(next(fetched), np.uint8) if path in ranged else found[path][start:]
         if len(part) < len(out):
