@@ -1,0 +1,68 @@
+"""How lossless `Linear` scales with rows, terms and draws on one core, and with workers."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import dask
+import datasets
+import harness
+import matplotlib.pyplot as plt
+
+import bbdask as bb
+
+BASE = {"rows": 100_000, "terms": 10, "draws": 1000}
+RANGES = {
+    "rows": (10**3, 10**4, 10**5, 10**6, 3 * 10**6),
+    "terms": (2, 5, 10, 20, 50),
+    "draws": (10, 100, 1000, 10_000),
+}
+
+
+def sizes(quick: bool) -> Iterator[dict]:
+    with harness.one_core():
+        for varied, values in RANGES.items():
+            for value in values[:2] if quick else values:
+                size = BASE | ({"rows": 2000} if quick else {}) | {varied: value}
+                model = bb.Linear(datasets.formula(size["terms"]))
+                frame = datasets.linear(size["rows"], size["terms"])
+                took = harness.seconds(partial(bb.lossless, model, frame, draws=size["draws"]), 2)
+                yield {"varied": varied, "value": value, "seconds": took}
+
+
+def workers(quick: bool) -> Iterator[dict]:
+    model, draws = bb.Linear(datasets.formula(10)), 40 if quick else 1000
+    with datasets.store(20_000 if quick else 4 * 10**6, 10) as path:
+        runs = {
+            "lossless": partial(bb.lossless, model, path),
+            "blbb": partial(bb.blbb, model, path, gamma=0.7),
+            "sdbb": partial(bb.sdbb, model, path),
+        }
+        for scheduler in ("threads",) if quick else ("threads", "cluster"):
+            for count in (1, 2):
+                cluster = scheduler == "cluster"
+                with (
+                    harness.local_cluster(count) if cluster else dask.config.set(num_workers=count)
+                ):
+                    for method, run in runs.items():
+                        run(draws=30)
+                        took = harness.seconds(partial(run, draws=draws, seed=0))
+                        yield {"varied": f"{method}, {scheduler}", "value": count, "seconds": took}
+
+
+def main() -> None:
+    args = harness.arguments(__doc__)
+    frame = harness.save(args, "scaling", [*sizes(args.quick), *workers(args.quick)])
+    figure, axes = plt.subplots(1, 4, figsize=(13, 3), layout="constrained")
+    for axis, varied in zip(axes, RANGES, strict=False):
+        part = frame[frame["varied"] == varied]
+        axis.loglog(part["value"], part["seconds"], "o-")
+        axis.set(xlabel=varied, ylabel="seconds")
+    cores = frame[~frame["varied"].isin(RANGES)].pivot(
+        index="varied", columns="value", values="seconds"
+    )
+    (cores[1] / cores[2]).plot.barh(ax=axes[3], xlabel="speed-up on two cores", ylabel="")
+    harness.save_plot(args, "scaling", figure)
+
+
+if __name__ == "__main__":
+    main()
