@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from bbdask.errors import FitError
 from bbdask.functionals import checks
-from bbdask.functionals.products import solve_each, solve_products
+from bbdask.functionals.conjugate import LEAST_TERMS, conjugate_solutions
+from bbdask.functionals.products import FEW_DRAWS, solve_each, solve_products
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Influence, Layout
 from bbdask.functionals.scatter import block_scatter, invert_upper
 from bbdask.rounds import Program, Sweep, ready
@@ -40,13 +41,13 @@ class Linear(Functional):
         scatter.require_full_rank(terms)
         root = scatter.uncentred()
         inverse = invert_upper(root[:-1, :-1])
-        estimate = solve_triangular(root[:-1, :-1], root[:-1, -1], check_finite=False)
+        estimate = lapack.dtrtrs(root[:-1, :-1], root[:-1, -1])[0]
         spread = abs(root[-1, -1])
         unit = spread or 1.0
         transform = np.zeros_like(root)
         transform[:-1, :-1] = inverse.T
         transform[-1] = np.append(-estimate, 1) / unit
-        return LeastSquaresFit(
+        return _LinearFit(
             terms=terms,
             estimate=estimate,
             transform=transform,
@@ -94,3 +95,14 @@ class LeastSquaresFit(Fit):
         if freedom < 1:
             raise FitError(f"{self.rows} rows leave no residual variance for {self.rows} terms")
         return ready(self.back @ self.back.T * (not self.exact) / freedom)
+
+
+class _LinearFit(LeastSquaresFit):
+    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+        if len(self.terms) < LEAST_TERMS or len(draws) <= FEW_DRAWS:
+            return (yield from super().roots(draws))
+        solutions = yield from conjugate_solutions(self.transform, self.weight, self.back, draws)
+        roots, left = solutions @ self.back.T, np.isnan(solutions).any(axis=1)
+        if left.any():
+            roots[left] = yield from super().roots(draws[left])
+        return roots

@@ -6,9 +6,9 @@ from functools import cache, partial
 import numpy as np
 
 from bbdask.functionals.protocol import Block
+from bbdask.functionals.scatter import product_rows
 from bbdask.rounds import Program, Sweep
 from bbdask.weights.compiling import kernel
-from bbdask.weights.tiles import slab_size
 
 # A task's result, in float64 cells (64 MB). More draws than fit take further sweeps.
 MOST_CELLS = 2**23
@@ -89,10 +89,13 @@ def noise_products(transform: np.ndarray, draws: np.ndarray, block: Block) -> np
     if len(draws) > FEW_DRAWS:
         return weights.perturb(lambda rows: pair_products(whitened(rows)), pair_count(size), draws)
     total = np.zeros((len(draws), size, size))
-    for rows in weights.slabs(slab_size(len(draws), 4 * size)):
+    step = product_rows(size)
+    for rows in weights.slabs(4 * step):
         for at, tile in weights.noise(rows, draws):
-            values = whitened(rows)
-            total[at] += (tile[:, None] * values) @ values.T
+            data = block.data[:, rows]
+            for start in range(0, data.shape[1], step):
+                values = (transform @ data[:, start : start + step]).astype(np.float32)
+                total[at] += (tile[:, None, start : start + step] * values) @ values.T
     first, second = _pairs(size)
     return total[:, first, second]
 

@@ -100,11 +100,17 @@ class Scatter:
         )
 
 
+def product_rows(variables: int) -> int:
+    """How many rows to take at a time in a product of a block with itself."""
+    return min(4096, SMALL_PRODUCT // (variables * (variables + 1))) if variables < 34 else 2048
+
+
 def _sums_about(data: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ w·d·(dᵀ, 1) for d = x − centre."""
     size, uniform = len(data), weights.min() == weights.max()
-    step = min(4096, SMALL_PRODUCT // (size * (size + 1))) if size < 34 else 2048
-    slab, sums = np.ones((size + 1, min(step, len(weights)))), np.zeros((size, size + 1))
+    step = product_rows(size)
+    slab, sums = np.empty((size + 1, min(step, len(weights)))), np.zeros((size, size + 1))
+    slab[-1] = 1
     for at in range(0, len(weights), step):
         part = slab[:, : min(step, len(weights) - at)]
         left = np.subtract(data[:, at : at + step], centre[:, None], out=part[:-1])

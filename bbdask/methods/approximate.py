@@ -29,8 +29,8 @@ from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
 from bbdask.runtime import lazy, progress
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.engine import Engine
+from bbdask.runtime.process import tuned_process
 from bbdask.runtime.waves import bundle, waves
 
 # A run gives up once this many subsets have failed and none has not.
@@ -53,7 +53,7 @@ class Approximation:
     reason: str = ""
 
     def run(self, engine: Engine, table: Table) -> Posterior:
-        with single_threaded(), ExitStack() as stack:
+        with tuned_process(), ExitStack() as stack:
             problem, reader = set_up(engine, self.common, table)
             self._refuse_early(engine, problem, table)
             rows, moved = shuffle_if_needed(

@@ -32,9 +32,9 @@ from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
 from bbdask.rounds import Largest, Program, Sweep, run_here
 from bbdask.runtime import lazy
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
+from bbdask.runtime.process import tuned_process
 
 # With clusters, the groups' covariance is one matrix, with at most so many rows.
 MOST_JOINT = 2000
@@ -136,7 +136,7 @@ class _Normal:
     cov: str
 
     def run(self, engine: Engine, table: Table) -> Posterior:
-        with single_threaded():
+        with tuned_process():
             problem, reader = set_up(engine, self.common, table)
             problem.claim_checkpoint(engine, "asymptotic", {"cov": self.cov, **vars(self.how)})
             if self.how.subset_size or self.how.gamma:

@@ -18,8 +18,8 @@ from bbdask.methods.plan import PILOT_SECONDS, Forecast, Planner
 from bbdask.methods.prior import DirichletProcess
 from bbdask.methods.sizing import Subsetting
 from bbdask.runtime import lazy
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.engine import Engine
+from bbdask.runtime.process import tuned_process
 
 # BLBB's widths are the more accurate, so SDBB must see this many times the rows, with this
 # many draws, to be chosen for its better centre.
@@ -107,7 +107,7 @@ def _choose(
         return replace(exact, reason=reason)
 
     seconds = PILOT_SECONDS if how.budget is None else min(PILOT_SECONDS, how.budget / 100)
-    with single_threaded():
+    with tuned_process():
         planner = Planner(engine, common, table, seconds)
         try:
             whole = planner.lossless(len(exact.first_draws), None)

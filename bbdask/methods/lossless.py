@@ -26,9 +26,9 @@ from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
 from bbdask.rounds import Program, Sweep
 from bbdask.runtime import lazy
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Piece, Work
+from bbdask.runtime.process import tuned_process
 
 DRAWS = 1000
 ATOMS_PER_PIECE = 2**17
@@ -133,7 +133,7 @@ class Lossless:
     reason: str = ""
 
     def run(self, engine: Engine, table: Table) -> Posterior:
-        with single_threaded():
+        with tuned_process():
             problem, reader = set_up(engine, self.common, table)
             asked = {"draws": self.draws, "tolerance": self.tolerance}
             problem.claim_checkpoint(engine, "lossless", asked)

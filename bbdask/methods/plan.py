@@ -23,8 +23,8 @@ from bbdask.methods.roles import Roles
 from bbdask.methods.rows import reader_for
 from bbdask.methods.sizing import Subsetting
 from bbdask.methods.whole import slice_rows
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.engine import Engine
+from bbdask.runtime.process import tuned_process
 
 PILOT_SECONDS = 0.15
 # The steps that a pilot does not run, in seconds, as benchmarks/plan.py finds them.
@@ -71,7 +71,7 @@ def plan(
     common, own = Common.among(locals())
     table = as_table(own.pop("data"))
     how = Subsetting.checked("blbb", **own)
-    with single_threaded():
+    with tuned_process():
         planner = Planner(Engine(), common, table, PILOT_SECONDS)
         forecasts = {
             "lossless": planner.lossless(how.draws or DRAWS, how.budget),

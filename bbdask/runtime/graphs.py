@@ -9,8 +9,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from bbdask.rounds import add
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.jobs import Graph, Piece, Work
+from bbdask.runtime.process import tuned_process
 
 
 class Builder:
@@ -74,10 +74,10 @@ def subtrees(start: int, stop: int) -> Iterator[range]:
 def _run(piece: Piece, needs: Sequence[Key], work: Work, *values: Any) -> Any:
     given = dict(zip(needs, values, strict=True))
     loads = [partial(job.call, *(given[key] for key in job.needs)) for job in piece.jobs]
-    with single_threaded():
+    with tuned_process():
         return work(piece.label, loads)
 
 
 def _merge(left: Any, right: Any) -> Any:
-    with single_threaded():
+    with tuned_process():
         return add(left, right)

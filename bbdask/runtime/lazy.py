@@ -14,9 +14,9 @@ from dask.delayed import Delayed
 from dask.task_spec import Alias, Task, TaskRef
 from dask.typing import Key
 
-from bbdask.runtime.blas import single_threaded
 from bbdask.runtime.graphs import Builder
 from bbdask.runtime.jobs import Graph, Job, Piece, Work
+from bbdask.runtime.process import tuned_process
 
 
 def deferred(run: Callable[[], Any]) -> Delayed:
@@ -79,7 +79,7 @@ def _second(first: Any, second: Any) -> Any:
 def _launch(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function that runs graphs, giving up this worker's thread slot while it waits."""
     distributed = sys.modules.get("distributed")
-    with single_threaded():
+    with tuned_process():
         if distributed is None or not hasattr(distributed.worker.thread_state, "execution_state"):
             return function(*arguments)
         with distributed.worker_client() as client, client.as_current():

@@ -27,6 +27,11 @@ class Weights(ABC):
     def mean(self) -> np.ndarray:
         """Each row's weight in the plain fit: float64, never negative, possibly 0."""
 
+    @property
+    def one_per_row(self) -> bool:
+        """True only if no two rows share their variate."""
+        return True
+
     @abstractmethod
     def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
         """Runs of at most `size` rows that cover the block."""
@@ -91,6 +96,10 @@ class KeyedWeights(Weights):
             return np.full(len(self.units), float(self.shape))
         return self.scale * self.shape
 
+    @property
+    def one_per_row(self) -> bool:
+        return bool((self.units[1:] > self.units[:-1]).all())
+
     def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
         count = len(self.units)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
@@ -113,7 +122,9 @@ class KeyedWeights(Weights):
             if self.shape == 1:
                 fill_exponential(buffer, units, scale, quads, np.uint64(self.key))
             else:
-                fill_gamma(buffer, units, scale, quads, np.uint64(self.key), float(self.shape))
+                needed = picks.stop if isinstance(picks, slice) else 4 * len(quads)
+                key, shape = np.uint64(self.key), float(self.shape)
+                fill_gamma(buffer, units, scale, quads, key, shape, needed)
             yield slice(start, start + len(wanted)), buffer[picks]
 
     def take(self, rows: np.ndarray) -> "KeyedWeights":

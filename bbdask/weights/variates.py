@@ -104,8 +104,12 @@ def fill_gamma(
     quads: np.ndarray,
     key: np.uint64,
     shape: float,
+    rows: int,
 ) -> None:
-    """Gamma(shape ≥ 1): a vector loop proposes, and a scalar one settles the few in doubt."""
+    """Gamma(shape ≥ 1): a vector loop proposes, and a scalar one settles the few in doubt.
+
+    Only the first `rows` rows are filled, as SDBB wants one draw of the four.
+    """
     d = shape - 1 / 3
     c32, d32 = f32(1 / math.sqrt(9 * d)), f32(d)
     size = len(units)
@@ -115,7 +119,7 @@ def fill_gamma(
     eights = doubts.view(np.uint64)
     for q in range(len(quads)):
         _fill_words(words, units, quads[q], key)
-        for lane in range(4):
+        for lane in range(min(4, rows - 4 * q)):
             row, word = out[4 * q + lane], words[lane]
             if lane % 2 == 0:
                 partner = words[lane + 1]

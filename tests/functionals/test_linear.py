@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import bbdask as bb
-from bbdask.functionals import products
+from bbdask.functionals import conjugate, products
 from tests.methods.support import (
     STRICT,
     VARIANTS,
@@ -14,6 +15,7 @@ from tests.methods.support import (
     least_squares,
     people,
     quick,
+    quietly,
     summary,
 )
 
@@ -109,3 +111,30 @@ def test_draws_that_take_several_sweeps_are_the_same(monkeypatch, compute):
 def test_refusals(formula, rows, message):
     with pytest.raises(bb.BBDaskError, match=message):
         bb.lossless(bb.Linear(formula), people()[:rows].assign(zero=0.0, flat=0.1))
+
+
+def wide(kind):
+    """70 terms: heavy-tailed predictors, with a factor whose smallest level has so many rows."""
+    rng = np.random.default_rng(3)
+    x = rng.standard_t(3, (2000, 64))
+    level = np.append(np.zeros({"lone": 1, "pair": 2}.get(kind, 300)), 1 + np.arange(2000) % 5)
+    frame = pd.DataFrame(x).add_prefix("x").assign(level=level[:2000].astype(str))
+    frame["y"] = 1e9 + x.sum(axis=1) + rng.normal(size=2000) * (0.1 + abs(x[:, 0]))
+    return frame.assign(site=np.arange(2000) // 4)
+
+
+@pytest.mark.parametrize("kind", ["plain", "pair", "lone", "cluster"])
+def test_wide_models_match_refits(kind, monkeypatch):
+    frame, sweeps, multiply = wide(kind), [], conjugate._products
+    monkeypatch.setattr(conjugate, "_products", lambda *a: sweeps.append(1) or multiply(*a))
+    names = [f"x{j}" for j in range(64)]
+
+    def refit(rows, w):
+        dummies = pd.get_dummies(rows["level"], drop_first=True)
+        x = np.c_[design(rows, *names), dummies]
+        return least_squares(x, rows["y"].values - 1e9, w) + 1e9 * np.eye(70)[0]
+
+    options = {"draws": 40, "seed": 0, "cluster": "site" if kind == "cluster" else None}
+    got = quietly(bb.lossless, bb.Linear(f"y ~ {' + '.join(names)} + level"), frame, **options)
+    assert_draws_agree(got, bb.lossless(bb.Statistic(refit), frame, **options))
+    assert bool(sweeps) == (kind in ("plain", "pair"))
