@@ -26,7 +26,7 @@ ARGS = harness.arguments(
     __doc__, "weights", "mean", "linear", "logistic", "quantile", "subsets", "start"
 )
 DRAWS, SHRINK, REPEATS = (40, 100, 1) if ARGS.quick else (1000, 1, 3)
-PEER_SECONDS = 0.01 if ARGS.quick else 4.0
+PEER_SECONDS = 0.01 if ARGS.quick else 2.0
 Rows = Iterator[dict]
 
 
@@ -91,6 +91,7 @@ def linear() -> Rows:
             "statsmodels loop": lambda d, x=x, y=y: peers.statsmodels_linear(x, y, d),
         }
         yield from race(case, ours, rivals)
+        # What every draw's cross-products would take at the machine's best rate.
         products = rows * DRAWS * terms * (terms + 3) // 2
         yield row(case, ours, "float32 GEMM limit", products / gemm_rate())
 

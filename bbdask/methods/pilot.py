@@ -1,6 +1,7 @@
 """Short trial runs on a sample of the rows, from which times are forecast."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from bbdask.methods.problem import describe
 from bbdask.methods.roles import Roles, complete_rows, gaps
 from bbdask.methods.rows import run_counted, spread_spans
 from bbdask.methods.view import View
-from bbdask.rounds import run_here
+from bbdask.rounds import add_all, run_here
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 
@@ -102,6 +103,32 @@ class Trial:
         began = engine.elapsed
         engine.map(_nothing, [Piece(None)], {})
         return replace(costs, latency=engine.elapsed - began)
+
+    def rehearse(self, engine: Engine, reader: Reader, rows: int, repeats: int) -> float:
+        """The seconds for a subset of this size while every worker has one, NaN if none fits.
+
+        Small trials cannot show what caches, memory bandwidth and the GIL do to that.
+        """
+        assert reader.edges is not None
+        total, rng = reader.edges[-1], np.random.default_rng(0)
+        starts = rng.integers(total - rows + 1, size=(min(engine.workers, 64), repeats)).tolist()
+        pieces = [Piece(total / rows, [reader.spans([(a, a + rows)]) for a in s]) for s in starts]
+        seconds = add_all(engine.map(self._repeat, pieces, reader.graph))
+        return float(np.median(seconds)) if seconds else np.nan
+
+    def _repeat(self, shape: float, loads: Loads) -> list[float]:
+        for load in loads:
+            load()  # a first read checks whole chunks
+        seconds = []
+        for load in loads:
+            began = time.perf_counter()
+            columns = load()
+            read = time.perf_counter() - began
+            with suppress(InputError):
+                seconds.append(
+                    read + self._time(self._tidy(columns), self.draws, shape).seconds.sum()
+                )
+        return seconds
 
     def _grow(self, total: int, loads: Loads) -> Costs:
         loads[0]()  # a first read opens files and checks whole chunks

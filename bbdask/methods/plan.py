@@ -106,9 +106,8 @@ class Planner:
         if not self.rows:
             raise InputError("the data has no rows")
 
-    def _costs(self, draws: int, most_rows: int, *, exact: bool = False) -> Costs:
-        trial = Trial(self.common, self.roles, self.table.schema, draws, self.seconds, exact)
-        return trial.run(self.engine, self.reader, most_rows)
+    def _trial(self, draws: int, *, exact: bool = False) -> Trial:
+        return Trial(self.common, self.roles, self.table.schema, draws, self.seconds, exact)
 
     def _cores(self, tasks: float) -> float:
         """The speed-up on tasks of one size."""
@@ -132,7 +131,8 @@ class Planner:
         functional = self.common.functional
         tried = draws if functional.out_of_core else min(draws, 4)
         tried = min(tried, 1024)
-        costs, rows = self._costs(tried, self.rows, exact=True), self.rows
+        rows = self.rows
+        costs = self._trial(tried, exact=True).run(self.engine, self.reader, rows)
         sweeps = costs.fit_sweeps + costs.root_sweeps
         # The checks cost about two sweeps of the fit.
         work = (
@@ -165,7 +165,8 @@ class Planner:
         native = ready.native_size if ready else None
         size = how.asked_size(units, "unit")
         guess = size or how.default_size(units, native, 1)
-        costs = self._costs(how.draws_each, guess * self.rows // units)
+        trial = self._trial(how.draws_each)
+        costs = trial.run(self.engine, self.reader, guess * self.rows // units)
         if not ready and self.common.unit is not None:
             units = costs.units_among(self.rows)
             size = how.asked_size(max(units, how.subset_size or 0), "unit")
@@ -178,6 +179,10 @@ class Planner:
                 size = how.affordable_size(size, units, self.rows, costs, left, self.workers)
         rows, all_subsets = size * self.rows / units, math.ceil(units / size)
         most = all_subsets if how.method == "blbb" else how.most_sdbb_draws
+        each = costs.subset(rows)
+        if repeats := min(16, int(2 * self.seconds / each)):
+            rehearsed = trial.rehearse(self.engine, self.reader, min(int(rows), self.rows), repeats)
+            each = each if math.isnan(rehearsed) else rehearsed
 
         def covered(count: int) -> float:
             if how.method == "blbb":
@@ -189,7 +194,7 @@ class Planner:
             after = seen * pooling_sweeps(costs.fit_sweeps) + 1.5 * min(
                 seen, CHECK_CELLS / costs.view.width
             )
-            work = count * costs.subset(rows) + seen * costs.fit.per_row / costs.fit_sweeps
+            work = count * each + seen * costs.fit.per_row / costs.fit_sweeps
             serial = count * (PER_SUBSET + PER_ROOT * how.draws_each * costs.terms)
             return before + (work + after * sweep) / self._cores(count) + serial
 

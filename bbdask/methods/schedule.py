@@ -10,7 +10,7 @@ import numpy as np
 from bbdask.data.chunking import Span, edges_of, even_lengths, pieces_of
 
 # An SDBB subset is this many runs of consecutive rows: few enough to read cheaply.
-RUNS = 4
+RUNS = 2
 
 
 @dataclass(frozen=True)

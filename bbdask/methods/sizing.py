@@ -100,4 +100,4 @@ class Subsetting:
 
     @staticmethod
     def _floor(units: int, terms: int) -> float:
-        return max(min(units**LEAST_GAMMA, 10_000), 50 * terms)
+        return max(min(units**LEAST_GAMMA, 2500), 50 * terms)

@@ -23,7 +23,7 @@ from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads
 
 # A long or wide chunk is encoded this many numbers at a time.
-SLICE_CELLS = 2**22
+SLICE_CELLS = 2**20
 LEAST_SLICE_ROWS = 2**13
 
 
