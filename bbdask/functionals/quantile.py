@@ -62,7 +62,7 @@ class Quantile(Functional):
 
     smooth = False
 
-    def __init__(self, column: str, q: float | Iterable[float]) -> None:
+    def __init__(self, column: str, q: float | Iterable[float] = 0.5) -> None:
         self.column = checks.text(column, "column")
         given: Any = q.tolist() if isinstance(q, np.ndarray) else q
         several = isinstance(given, Iterable) and not isinstance(given, str)

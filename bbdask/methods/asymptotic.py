@@ -40,6 +40,7 @@ from bbdask.runtime.process import tuned_process
 MOST_JOINT = 2000
 
 
+@options.explains_options
 def asymptotic(
     functional: Functional,
     data: Any,

@@ -28,6 +28,7 @@ SDBB_COVERAGE_GAIN, SDBB_ENOUGH_DRAWS = 1.5, 300
 LOSSLESS_MARGIN = 1.15
 
 
+@options.explains_options
 def bootstrap(
     functional: Functional,
     data: Any,

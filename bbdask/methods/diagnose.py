@@ -66,6 +66,20 @@ def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
             "does with columns=."
         )
         yield Check("missing", "doubtful", message, value=census.dropped)
+    elif census.dropped:
+        message = f"Rows were dropped for values missing in {listing(census.missing)}."
+        yield Check("missing", "note", message, value=census.dropped)
+    if common.functional.smooth and common.by is not None and len(sample.roots) > 1:
+        still = (sample.roots == 0).all(axis=0)
+        if terms := named(
+            problem, sample, still & ~(still | np.isnan(sample.estimate)).all(axis=0)
+        ):
+            message = (
+                f"{listing(terms, 5)} has no spread, unlike the other groups. The bootstrap cannot "
+                "allow for values that a group never took, such as its first event, so "
+                "comparisons with it are too sure. A prior can supply them."
+            )
+            yield Check("no_spread", "doubtful", message, terms)
 
 
 def _failed_draws(problem: Problem, sample: Sample) -> Check:

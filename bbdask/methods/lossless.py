@@ -34,6 +34,7 @@ DRAWS = 1000
 ATOMS_PER_PIECE = 2**17
 
 
+@options.explains_options
 def lossless(
     functional: Functional,
     data: Any,

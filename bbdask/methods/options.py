@@ -4,9 +4,12 @@ import math
 import numbers
 import os
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from difflib import get_close_matches
+from functools import wraps
+from inspect import signature
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -18,9 +21,39 @@ from bbdask.runtime.checkpoint import Checkpoint
 from bbdask.runtime.engine import Engine
 from bbdask.weights.tiles import derive_key
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 MOST_DRAWS = 10**7
 # Each use of the seed gets its own key.
 LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL = range(6)
+
+
+def explains_options(method: Callable[P, T]) -> Callable[P, T]:
+    """Make an unknown keyword an error that says where it belongs."""
+    known = list(signature(method).parameters)[2:]
+
+    @wraps(method)
+    def checked(*args: P.args, **options: P.kwargs) -> T:
+        for name in options.keys() - {"functional", "data", *known}:
+            if name in ("sep", *(field.name for field in fields(_text_options()))):
+                advice = "options for reading a file go to bb.table(path, ...)"
+            elif name == "method":
+                advice = "call bb.lossless, bb.blbb, bb.sdbb or bb.asymptotic"
+            elif nearest := get_close_matches(name, known, n=1, cutoff=0.8):
+                advice = f"did you mean {nearest[0]}=?"
+            else:
+                advice = f"its options are {', '.join(known)}"
+            raise InputTypeError(f"{method.__name__} has no option {name!r}; {advice}")
+        return method(*args, **options)
+
+    return checked
+
+
+def _text_options() -> type[Any]:
+    from bbdask.data.text.options import TextOptions  # the readers are slow to import
+
+    return TextOptions
 
 
 def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
@@ -102,10 +135,13 @@ class Common:
         progress: Any = None,
     ) -> "Common":
         if not isinstance(functional, Functional):
+            given = functional if isinstance(functional, type) else type(functional)
+            advice = "the data comes second"
+            if callable(functional):
+                advice = "call it" if given is functional else "wrap a function in bb.Statistic"
             raise InputTypeError(
                 "the first argument must be a functional, such as bb.Mean('x') or "
-                f"bb.Linear('y ~ x'), not {type(functional).__name__}; wrap your own function "
-                "in bb.Statistic"
+                f"bb.Linear('y ~ x'), not {given.__name__}; {advice}"
             )
         for name, column in {"cluster": cluster, "weights": weights, "by": by}.items():
             if column is not None:

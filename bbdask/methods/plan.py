@@ -12,7 +12,7 @@ from bbdask.data.table import Table
 from bbdask.errors import InputError
 from bbdask.functionals.products import MOST_CELLS
 from bbdask.functionals.protocol import Functional
-from bbdask.methods import memory
+from bbdask.methods import memory, options
 from bbdask.methods.arrangement import as_shuffled
 from bbdask.methods.lossless import DRAWS
 from bbdask.methods.options import Common
@@ -32,6 +32,7 @@ SHUFFLE_PER_ROW, SHUFFLE_PER_CELL, COUNT_PER_CELL = 8e-8, 1.5e-8, 1.5e-9
 PER_SUBSET, PER_ROOT = 2.5e-4, 2e-7
 
 
+@options.explains_options
 def plan(
     functional: Functional,
     data: Any,

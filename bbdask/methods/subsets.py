@@ -12,6 +12,7 @@ from bbdask.methods.prior import DirichletProcess
 from bbdask.methods.sizing import Subsetting
 
 
+@options.explains_options
 def blbb(
     functional: Functional,
     data: Any,
@@ -85,6 +86,7 @@ def blbb(
     return _run("blbb", locals())
 
 
+@options.explains_options
 def sdbb(
     functional: Functional,
     data: Any,

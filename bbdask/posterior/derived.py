@@ -54,7 +54,15 @@ class Transform:
 def _call(f: Callable[[Any], Any], sample: Sample, values: np.ndarray) -> Output:
     given = as_data_array(sample, values.copy())
     with np.errstate(all="ignore"):
-        return read_output(f(given), given, sample)
+        try:
+            result = f(given)
+        except KeyError as error:
+            labels = [f"{dim}= takes {listing(given[dim].values)}" for dim in given.dims[1:]]
+            raise InputError(
+                f"the function given to apply asked for a label that the draws lack ({error}); "
+                f"in .sel(), {' and '.join(labels)}"
+            ) from error
+        return read_output(result, given, sample)
 
 
 def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, Run, list[Check]]:
@@ -66,6 +74,7 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
     transform = Transform(f, sample, first)
     values = transform(draws)
     estimate = _center(transform, values)
+    _require_separate(transform, draws, values)
     subsets = sample.subset_estimates
     derived = Sample(
         terms=first.terms,
@@ -105,6 +114,16 @@ def _center(transform: Transform, values: np.ndarray) -> np.ndarray:
         )
     # At a pole f is so large that the draws would be lost in its rounding error.
     return np.where((size > 0) & (np.abs(repeated[0]) > 1e10 * size), np.nan, repeated[0])
+
+
+def _require_separate(transform: Transform, draws: np.ndarray, values: np.ndarray) -> None:
+    """Refuse an f that mixes draws: a mean over them takes out part of the uncertainty."""
+    rounding = 1e-6 * _range(values) + 1e-12 * np.fmax.reduce(np.abs(values))
+    if (np.abs(transform(draws[:2]) - values[:2]) > rounding).any():
+        raise InputError(
+            "the function given to apply mixes draws, as .mean() or .std() over them does, and "
+            "that leaves out uncertainty; it must treat each draw on its own"
+        )
 
 
 def _range(values: np.ndarray) -> np.ndarray:

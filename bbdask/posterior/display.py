@@ -50,6 +50,9 @@ def _title(run: Run) -> str:
 
 def _facts(sample: Sample, run: Run) -> list[tuple[str, str]]:
     rows = f"{run.n:,} used, {run.n_dropped:,} dropped"
+    for option, verb in (("cluster", "clustered"), ("weights", "weighted")):
+        if option in run.options:
+            rows += f", {verb} by {run.options[option]}"
     if run.sample_coverage < 1:
         rows += f", sample coverage {min(100 * run.sample_coverage, 99.9):.3g}%"
     draws = f"{len(sample.roots):,} draws"

@@ -170,3 +170,18 @@ def test_a_store_of_clusters_is_no_shuffle_of_rows(method, tmp_path):
     store = bb.shuffle(frame, tmp_path / "store", cluster="site", seed=0)
     sizes = bb.Statistic(lambda f, w: f["site"].nunique())
     assert quick(method, sizes, store, subset_size=300, draws=4).draws.min() > 150
+
+
+@pytest.mark.parametrize("method", ["lossless", "blbb", "asymptotic"])
+def test_an_arm_with_no_events_warns(method):
+    frame = people().assign(y=(people()["arm"] == "b") * (people()["x"] > 0))
+    with pytest.warns(bb.BBDaskWarning, match="'y in arm=a' has no spread"):
+        getattr(bb, method)(bb.Mean("y"), frame, by="arm", seed=0)
+
+
+def test_a_lift_over_a_mean_of_draws_is_refused():
+    post = bb.lossless(bb.Mean("y"), people(), by="arm", seed=0)
+    with pytest.raises(bb.BBDaskError, match="mixes draws"):
+        post.apply(lambda d: d.sel(arm="b") / d.sel(arm="a").mean() - 1)
+    with pytest.raises(bb.BBDaskError, match="arm= takes 'a', 'b'"):
+        post.apply(lambda d: d.sel(arm="B"))

@@ -136,3 +136,23 @@ def test_a_seed_is_filled_in_and_replays(method):
 def test_numpy_and_float_spellings_of_whole_numbers():
     got = bb.blbb(LINE, people(), draws=np.int32(40), subset_size=6e2, seed=np.uint64(2**64 - 1))
     assert_same(got, bb.blbb(LINE, people(), draws=40, subset_size=600, seed=2**64 - 1))
+
+
+@pytest.mark.parametrize(
+    ("method", "option", "advice"),
+    [
+        ("bootstrap", "clusters", "did you mean cluster="),
+        ("bootstrap", "encoding", "bb.table"),
+        ("bootstrap", "method", "bb.blbb"),
+        ("lossless", "budget", "its options are draws"),
+        ("plan", "random_state", "its options are"),
+    ],
+)
+def test_an_unknown_option_says_where_it_belongs(method, option, advice):
+    with pytest.raises(bb.BBDaskError, match=f"{method} has no option '{option}'.*{advice}"):
+        getattr(bb, method)(bb.Mean("y"), people(), **{option: 1})
+
+
+def test_swapped_arguments():
+    with pytest.raises(bb.BBDaskError, match="data comes second"):
+        bb.lossless(people(), bb.Mean("y"))

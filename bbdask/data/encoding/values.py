@@ -1,6 +1,7 @@
 """The forms that values take inside a formula: wide NumPy arrays, and categoricals for text."""
 
 from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -88,8 +89,9 @@ def as_number(value: Any, name: str = "column") -> Any:
     numbers = np.array(truth, np.int64)[codes]
     if numbers.min(initial=0) < 0:
         levels = occurring(value)
-        example = listed[codes[numbers.argmin()]]
-        advice = f"in a formula, I({name} == {example!r}) is 1 for that value and 0 for the rest"
+        odd = (level for level in levels if str(level).strip().casefold() not in _TRUTH)
+        examples = " or ".join(f"I({name} == {level!r})" for level in islice(odd, 2))
+        advice = f"in a formula, {examples} is 1 for that value and 0 for the rest"
         raise InputError(
             f"a number is needed, but this is text ({listing(levels, 4)}), and only yes/no, y/n "
             f"and true/false are read as 1/0; {stray_word_hint(levels) or advice}"
