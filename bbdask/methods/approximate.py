@@ -154,7 +154,8 @@ class Approximation:
         def time_left(more: int) -> float:
             if how.budget is None:
                 return np.inf
-            return how.budget - engine.elapsed - tally.seconds_to_finish(workers, more)
+            finishing = tally.seconds_to_finish(workers, more, on_cluster=engine.client is not None)
+            return how.budget - engine.elapsed - finishing
 
         items, source = map(rows.assign, to_run), rows.reader.graph
         stream = waves(

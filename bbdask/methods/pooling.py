@@ -21,7 +21,9 @@ from bbdask.rounds import Program, add
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 
-PIECE_CELLS = 2**20
+PIECE_CELLS = 2**21
+# What a distributed scheduler adds, in seconds, to each sweep and to each piece of one.
+CLUSTER_SWEEP, CLUSTER_PIECE = 0.04, 0.004
 # The checks reread at most this many encoded numbers, or else one subset.
 CHECK_CELLS = 2**22
 
@@ -180,7 +182,7 @@ class Tally:
         opener = partial(_open, self.little, shape, self.seen_share)
         return Sweeper(engine, pieces, reader.graph, opener)
 
-    def seconds_to_finish(self, workers: int, more: int) -> float:
+    def seconds_to_finish(self, workers: int, more: int, *, on_cluster: bool) -> float:
         """A forecast of the time that the centre and the checks take, after `more` subsets."""
         if not self.outcomes or not self.problem.common.functional.out_of_core:
             return 0.0
@@ -191,9 +193,10 @@ class Tally:
         checked = min(rows, self.check_grains() * per_grain)
         sweep = read + fit / sweeps
         summarising = 2e-7 * (len(self) + more) * self.little.draws * len(self.terms)
-        return float(
-            (rows * pooling_sweeps(sweeps) + 1.5 * checked) * sweep / workers + summarising
-        )
+        reread = rows * pooling_sweeps(sweeps) + 1.5 * checked
+        pieces = reread * self.problem.view.width / PIECE_CELLS
+        scheduling = CLUSTER_SWEEP * (1 + pooling_sweeps(sweeps)) + CLUSTER_PIECE * pieces
+        return float(reread * sweep / workers + summarising + on_cluster * scheduling)
 
 
 def _in_order(outcome: Outcome, terms: tuple[str, ...]) -> Outcome:
