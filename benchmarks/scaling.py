@@ -12,7 +12,7 @@ import bbdask as bb
 
 BASE = {"rows": 100_000, "terms": 10, "draws": 1000}
 RANGES = {
-    "rows": (10**3, 10**4, 10**5, 10**6, 3 * 10**6),
+    "rows": (10**3, 10**4, 10**5, 10**6),
     "terms": (2, 5, 10, 20, 50),
     "draws": (10, 100, 1000, 10_000),
 }
@@ -35,7 +35,7 @@ def workers(quick: bool) -> Iterator[dict]:
         runs = {
             "lossless": partial(bb.lossless, model, path),
             "blbb": partial(bb.blbb, model, path, gamma=0.7),
-            "sdbb": partial(bb.sdbb, model, path),
+            "sdbb": partial(bb.sdbb, model, path, gamma=0.7),
         }
         for scheduler in ("threads",) if quick else ("threads", "cluster"):
             for count in (1, 2):
