@@ -65,8 +65,8 @@ def cluster(quick: bool) -> Iterator[dict]:
 
 
 def one_model(name: str, path: str, draws: int) -> dict:
-    took = harness.seconds(lambda: bb.lossless(MODELS[name], path, draws=draws, seed=0))
-    return {"model": name, "seconds": took, "peak_mb": take_peak()}
+    bb.lossless(MODELS[name], path, draws=draws, seed=0)
+    return {"model": name, "peak_mb": take_peak()}
 
 
 def models(quick: bool) -> Iterator[dict]:
