@@ -63,7 +63,7 @@ class Logistic(_Regression):
     ----------
     formula : str
         Such as ``"I(arr_delay > 15) ~ distance + carrier"``. The outcome must be 0 or 1, or
-        Boolean. The formula is evaluated as Python.
+        Boolean.
 
     Examples
     --------
@@ -86,7 +86,7 @@ class Poisson(_Regression):
     ----------
     formula : str
         Such as ``"visits ~ age + region"``. The outcome must not be negative, and need not be
-        whole. The formula is evaluated as Python.
+        whole.
 
     Examples
     --------

@@ -20,7 +20,7 @@ class Linear(Functional):
     Parameters
     ----------
     formula : str
-        Such as ``"log(wage) ~ age + I(age**2) + region"``. It is evaluated as Python.
+        Such as ``"log(wage) ~ age + I(age**2) + region"``.
 
     Examples
     --------

@@ -30,7 +30,7 @@ class QuantileRegression(Functional):
     Parameters
     ----------
     formula : str
-        Such as ``"log(wage) ~ age + I(age**2) + region"``. It is evaluated as Python.
+        Such as ``"log(wage) ~ age + I(age**2) + region"``.
     q : float
         The level, strictly between 0 and 1. The default is the median.
 
