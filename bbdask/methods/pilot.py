@@ -15,7 +15,7 @@ from bbdask.methods import census
 from bbdask.methods.grouped import fit_groups, fitted, together
 from bbdask.methods.options import Common
 from bbdask.methods.problem import describe
-from bbdask.methods.roles import Roles, complete_rows, gaps
+from bbdask.methods.roles import Roles, without_gaps
 from bbdask.methods.rows import run_counted, spread_spans
 from bbdask.methods.view import View
 from bbdask.rounds import add_all, run_here
@@ -157,7 +157,7 @@ class Trial:
             rows = min(rows * GROWTH, available)
         sizes = np.ones(1, int)
         if self.roles.unit is not None:
-            ids = self._complete(columns)[self.roles.unit]
+            ids = without_gaps(columns)[self.roles.unit]
             sizes = np.bincount(np.unique(hash_ids(ids), return_counts=True)[1])[1:]
         encode, fit, roots = _lines(timings)
         return Costs(
@@ -172,14 +172,9 @@ class Trial:
             cluster_sizes=sizes,
         )
 
-    @staticmethod
-    def _complete(columns: Columns) -> Columns:
-        masks = gaps(columns)
-        return take(columns, complete_rows(masks)) if masks else columns
-
     def _tidy(self, columns: Columns) -> Columns:
         """Make a sample fit for a trial. Only its cost matters, not its answer."""
-        columns = self._complete(columns)
+        columns = without_gaps(columns)
         for name in dict.fromkeys([*self.roles.model, self.roles.by]):
             if name is not None and self.schema[name].kind == "text" and row_count(columns):
                 codes = columns[name].codes

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bbdask.data.chunking import lengths_of
-from bbdask.data.columns import Columns, row_count, take
+from bbdask.data.columns import Columns, row_count
 from bbdask.data.encoding import survey
 from bbdask.data.shuffle import shuffled
 from bbdask.data.table import Reader, Table
@@ -20,7 +20,7 @@ from bbdask.methods.census import Census
 from bbdask.methods.fingerprint import digest_value
 from bbdask.methods.grouped import Fits, fitted
 from bbdask.methods.options import SHUFFLE, Common
-from bbdask.methods.roles import Roles, complete_rows, gaps
+from bbdask.methods.roles import Roles, without_gaps
 from bbdask.methods.rows import Sweeper, chunk_pieces, reader_for, sent_once
 from bbdask.methods.view import View
 from bbdask.rounds import Program
@@ -138,9 +138,7 @@ def _largest(name: str, loads: Loads) -> float:
 
 
 def _complete_columns(label: Any, loads: Loads) -> list[Columns]:
-    columns = loads[0]()
-    if masks := gaps(columns):
-        columns = take(columns, complete_rows(masks))
+    columns = without_gaps(loads[0]())
     return [columns] if row_count(columns) else []
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Column, Columns, Schema
+from bbdask.data.columns import Column, Columns, Schema, take
 from bbdask.data.encoding import needed_columns
 from bbdask.errors import InputError, unknown_column
 from bbdask.functionals.protocol import Frame
@@ -87,3 +87,8 @@ def _gaps(column: Column) -> np.ndarray | None:
 
 def complete_rows(masks: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.flatnonzero(~np.logical_or.reduce(list(masks.values())))
+
+
+def without_gaps(columns: Columns) -> Columns:
+    masks = gaps(columns)
+    return take(columns, complete_rows(masks)) if masks else columns
