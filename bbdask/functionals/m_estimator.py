@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from bbdask.functionals.scatter import require_weight
 from bbdask.rounds import Program, Sweep, ready
 
 WEIGHT_CELLS = 2**20
+# The step of a second difference, in standard errors.
+SECOND_DIFFERENCE = 1e-2
 
 
 class MEstimator(Functional):
@@ -139,7 +142,29 @@ class _EquationsFit(NewtonFit):
         if mean.any():
             features[:, mean == 0] = 0.0
         noise = block.weights.perturb(lambda rows: features[:, rows], len(features), draws)
-        return features[:size] @ mean, np.zeros((size, size)), noise
+        return features[:size] @ mean, self._bends(block), noise
+
+    def _bends(self, whole: Block) -> np.ndarray:
+        """By mixed differences: it is the other terms that push a rare level into the tails."""
+        size = len(self.terms)
+        if (block := weighted_rows(whole)) is None:
+            return np.zeros((size, size))
+
+        def total(move: np.ndarray | float) -> np.ndarray:
+            return self.whiten @ (self.score(block.data, self.estimate + move) @ block.weights.mean)
+
+        steps, second = SECOND_DIFFERENCE * self.back.T, np.empty((size, size, size))
+        here, along = total(0.0), [total(step) for step in steps]
+        for j, k in combinations_with_replacement(range(size), 2):
+            second[j, k] = second[k, j] = total(steps[j] + steps[k]) - along[j] - along[k] + here
+        return np.einsum("ji,jk,kli->jl", self.axes, self.axes, second) / -(SECOND_DIFFERENCE**2)
+
+    def _kept_curvature(self, points: np.ndarray, bends: np.ndarray) -> np.ndarray:
+        """The worst for a move so long: bends that cancel at the estimate may not further out.
+
+        Checkpoints may hold bends of 0. Those must give 1, or the sweeps would not replay.
+        """
+        return np.exp(-np.outer(np.linalg.norm(points, axis=1), np.linalg.norm(bends, axis=1)))
 
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray

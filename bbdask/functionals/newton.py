@@ -101,6 +101,10 @@ class NewtonFit(Fit):
         sums = self.linearised(draws, block)
         return (*sums, None) if block.weights.mean.any() else (None, None, None, sums[-1])
 
+    def _kept_curvature(self, points: np.ndarray, bends: np.ndarray) -> np.ndarray:
+        """The share of the curvature along each of `axes` that can be counted on at the points."""
+        return np.exp(np.minimum(points @ bends.T, 0))
+
     def _share(
         self,
         draws: np.ndarray,
@@ -124,7 +128,7 @@ class NewtonFit(Fit):
                 stride = np.maximum(_lengths(step), length)
                 # Where a rare level has little curvature, a small score hides a large error.
                 # The weakest direction may be weaker than any of the axes: hence the square.
-                least = (curvature[at] * np.exp(np.minimum(trial @ bends.T, 0))).min(axis=1)
+                least = (curvature[at] * self._kept_curvature(trial, bends)).min(axis=1)
                 # One lucky step says little, so the error is judged by the worst rate so far.
                 rate = np.fmax.reduce([rate, 2 * ratio, 1 - length / stride, 1 - least**2])
                 error = stride * rate / (1 - rate.clip(max=0.95))

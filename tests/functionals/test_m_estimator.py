@@ -135,6 +135,19 @@ def test_badly_scaled_parameters_and_a_rare_level(columns):
     assert_exact(logistic, np.zeros(len(columns) + 1), [block(**columns, y=COIN)], logistic_fit)
 
 
+def test_draws_are_exact_when_other_terms_push_a_level_into_the_tails():
+    # The level's two rows are fitted almost perfectly, so its score is tiny wherever it is.
+    far = [12, -18]
+    x, y = np.r_[far, X[2:]], np.r_[1, 0, COIN[2:]]
+    blocks, draws = [block(x=x, level=1.0 * (np.arange(ROWS) < 2), y=y)], np.arange(128)
+    fit = fitted(logistic, [0, 0, 0], blocks)
+    beta = fit.estimate + run_here(fit.roots(draws), blocks)
+    # The level's own equation, w₀(1 − μ₀) = w₁μ₁, in logs.
+    eta = beta @ [[1, 1], far, [1, 1]]
+    logs = np.log(blocks[0].weights.dense(draws)[:, :2] * expit(eta * [-1, 1]))
+    assert np.abs(logs[:, 0] - logs[:, 1]).max() / 2 < 5e-4 * beta[:, 2].std()
+
+
 @pytest.mark.parametrize(
     "columns",
     [
