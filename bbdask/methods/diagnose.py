@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from bbdask.data.encoding import circular_factors
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Frame
 from bbdask.methods.cells import FEW_CLUSTERS
@@ -53,6 +54,13 @@ def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
     for group, fit in fitted(fits).items():
         where = "" if common.by is None else f"In {problem.group_name(group)}: "
         yield from (Check("model", "doubtful", where + doubt) for doubt in fit.doubts)
+    if circular := circular_factors(common.functional.inputs, problem.view.roles.offered):
+        message = (
+            f"The outcome is also on the right side of the formula, as {listing(circular)}, so it "
+            "is used to explain itself and the intervals say nothing of the other terms' effects. "
+            "Remove it there; a lagged outcome needs a column of its own."
+        )
+        yield Check("model", "doubtful", message, tuple(circular))
     if common.unit is not None and census.units < FEW_CLUSTERS:
         message = (
             f"Column {common.unit!r} has only {census.units} clusters. With fewer than "

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bbdask as bb
-from tests.methods.support import METHODS, STRICT, SUBSETTING, people, quick, warned
+from tests.methods.support import METHODS, STRICT, SUBSETTING, people, quick, quietly, warned
 
 pytestmark = STRICT
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -31,6 +31,22 @@ def test_sorted_rows_declared_shuffled(method, key):
         "declared shuffled.*bb.shuffle", quick, method, bb.Mean("x", "v"), frame, **options
     )
     assert post.diagnostics["shuffled"].terms == ("x",)
+
+
+@every_method
+def test_the_outcome_as_a_term(method):
+    model = bb.Linear("y ~ y + x")
+    post = warned("outcome is also on the right side.*'y'", quick, method, model, people())
+    assert post.diagnostics["model"].terms == ("y",)
+
+
+@pytest.mark.parametrize(
+    ("formula", "factors"),
+    [("log(v) ~ x + x:v", ("v",)), ("I(y - x) ~ x", ()), ("I(y - x) ~ I(y + x)", ())],
+)
+def test_an_outcome_that_shares_columns_with_terms(formula, factors):
+    post = quietly(quick, "asymptotic", bb.Linear(formula), people())
+    assert sum((c.terms for c in post.diagnostics.doubtful if c.name == "model"), ()) == factors
 
 
 @both

@@ -43,6 +43,36 @@ def needed_columns(inputs: Inputs, schema: Schema) -> list[str]:
     return list(dict.fromkeys(name for one in expressions for name in columns_read(one.node)))
 
 
+def circular_factors(inputs: Inputs, schema: Schema) -> list[str]:
+    """The factors on a formula's right side that are its outcome, or a recoding of it.
+
+    Sharing a column is not enough: a change may be regressed on its baseline, and one part of
+    a date or a text on another.
+
+    Examples
+    --------
+    >>> from bbdask.data.columns import Field
+    >>> schema = {name: Field("number") for name in "xy"}
+    >>> circular_factors(Formula("log(y) ~ x + x:y"), schema)
+    ['y']
+    >>> circular_factors(Formula("I(y - x) ~ x"), schema)
+    []
+    """
+    if not isinstance(inputs, Formula):
+        return []
+    model = parse(inputs, schema)
+    ((place, _),) = model.parts["outcome"][0].factors
+    outcome = model.expressions[place]
+    read = columns_read(outcome.node)
+    is_number = len(read) == 1 and schema[read[0]].kind in ("number", "boolean")
+
+    def repeats(factor: Expression) -> bool:
+        is_whole = is_number or isinstance(outcome.node, Read) or isinstance(factor.node, Read)
+        return factor.label == outcome.label or (is_whole and columns_read(factor.node) == read)
+
+    return [one.label for at, one in enumerate(model.expressions) if at != place and repeats(one)]
+
+
 def survey(inputs: Inputs, schema: Schema, levels: Counts) -> Program[Encoder]:
     """Learn levels and the state of transforms from the whole table, and give the encoder.
 
