@@ -1,6 +1,6 @@
 """`Posterior.apply`: a sample put through a user's function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,9 @@ from bbdask.posterior.summaries import batches_of, widened_roots
 
 # The draws from which an earlier step's centre error is carried through the function.
 STEP_DRAWS = 500
+# The checks that judge each term's posterior. The others judge the rows, the fit or the run.
+OF_TERMS = ("agreement", "concentration", "normality", "pooled_sd", "tolerance")
+BEFORE = "Before apply: "
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,32 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
         applied=(*run.applied, name if name.isidentifier() else "f"),
     )
     return derived, run, _checks(derived, values)
+
+
+def inherited(checks: Iterable[Check], source: Sample, derived: Sample) -> list[Check]:
+    """The source's checks, as far as they are true of the derived sample. Doubts all stay."""
+    if _is_rescaled(source, derived):
+        return list(checks)
+    return [_of_the_source(check) if check.name in OF_TERMS else check for check in checks]
+
+
+def _of_the_source(check: Check) -> Check:
+    if check.status == "ok":
+        return Check(check.name, "skipped", "It passed before apply, and was not made again.")
+    if check.status == "skipped":
+        return check
+    return replace(check, message=BEFORE + check.message.removeprefix(BEFORE))
+
+
+@np.errstate(all="ignore")
+def _is_rescaled(source: Sample, derived: Sample) -> bool:
+    """Whether each term has only changed its origin and its unit, which no check depends on."""
+    if (source.terms, source.groups) != (derived.terms, derived.groups):
+        return False
+    before, after = source.roots, derived.roots
+    slope = np.nansum(before * after, axis=0) / np.nansum(before**2, axis=0)
+    close = np.abs(after - slope * before) < 1e-6 * _range(after)
+    return bool((close | (np.isnan(before) & np.isnan(after))).all())
 
 
 def _center(transform: Transform, values: np.ndarray) -> np.ndarray:

@@ -211,13 +211,14 @@ class Posterior:
         >>> ratio.summary()["estimate"].round(6).to_dict()
         {'ratio': 3.0}
         """
-        from bbdask.posterior.derived import derive
+        from bbdask.posterior.derived import derive, inherited
 
         sample, run, checks = derive(f, self._sample, self._run)
         for check in checks:
             if check.status == "doubtful":
                 warn(check.message)
-        return Posterior(sample, run, Diagnostics([*self._diagnostics.values(), *checks]))
+        earlier = inherited(self._diagnostics.values(), self._sample, sample)
+        return Posterior(sample, run, Diagnostics([*earlier, *checks]))
 
     def to_xarray(self, *, center_error: bool = True) -> "xr.Dataset":
         """The draws as a Dataset for ArviZ: `theta`, with dims chain, draw, term and `by`.

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import bbdask as bb
+from bbdask.posterior.diagnostics import Check
 
 
 @pytest.fixture
@@ -63,6 +64,20 @@ def test_a_linear_map_carries_subsets_centre_and_history(stopped_early):
     subsets = doubled._sample.subset_estimates
     np.testing.assert_allclose(subsets, 2 * stopped_early._sample.subset_estimates)
     assert doubled.diagnostics == stopped_early.diagnostics
+
+
+@pytest.mark.parametrize("f", [lambda d: d > 0, np.exp, lambda d: d.sum("term")])
+def test_checks_of_the_terms_do_not_vouch_for_a_function_of_them(make, normal, f):
+    checks = [
+        Check("failed_fits", "ok", "No fit failed."),
+        Check("normality", "ok", "It is close to normal.", value=0.3),
+        Check("pooled_sd", "doubtful", "The sd of t0 is off.", ("t0",)),
+    ]
+    derived = make(normal((400, 2)), checks=checks).apply(f)
+    assert repr(derived).endswith("Passed: failed_fits")
+    assert derived.diagnostics["normality"].status == "skipped"
+    (doubt,) = derived.apply(np.exp).diagnostics.doubtful
+    assert doubt.message == "Before apply: The sd of t0 is off."
 
 
 def test_centre_errors_of_independent_groups_add_in_squares(make, normal):
