@@ -16,7 +16,7 @@ from bbdask.cli.terminal import printable
 from bbdask.cli.wording import in_flags
 from bbdask.posterior import display
 from bbdask.posterior.diagnostics import as_text, digest
-from bbdask.posterior.result import Posterior
+from bbdask.posterior.result import Posterior, record_of
 
 FORMAT_VERSION = 1
 INTERVALS = {"equal": "equal-tailed", "hdi": "highest-density", "simultaneous": "simultaneous"}
@@ -25,7 +25,8 @@ FACTS = ("method", "seed", "n", "n_dropped", "sample_coverage")
 
 
 def of_posterior(posterior: Posterior, form: str | None, level: float, interval: str) -> str:
-    summary, by = posterior.summary(level), posterior._sample.by
+    sample, run = record_of(posterior)
+    summary, by = posterior.summary(level), sample.by
     if interval != "equal":
         ends = posterior.interval(level, interval)
         summary = summary.assign(**ends, lower_mcse=np.nan, upper_mcse=np.nan)
@@ -43,7 +44,7 @@ def of_posterior(posterior: Posterior, form: str | None, level: float, interval:
     for check in checks.values():
         del check["name"]
     return _json(
-        model=posterior._run.model,
+        model=run.model,
         **facts,
         reason=posterior.reason,
         options=posterior.options,
@@ -73,19 +74,19 @@ def of_plan(forecasts: pd.DataFrame, form: str | None) -> str:
 
 def _table(posterior: Posterior, summary: pd.DataFrame, intervals: str) -> str:
     """As a posterior prints in Python, but with every row, and at any level."""
-    sample, run = posterior._sample, posterior._run
+    sample, run = record_of(posterior)
     names = ["mean", "sd", "lower", "upper"]
     if (summary["center_se"] > 0).any():
         names.append("center_se")
         intervals += "; they include center_se, the error of a centre from only some rows"
-    cells = {name: list(map(display._number, summary[name], summary["sd"])) for name in names}
+    cells = {name: list(map(display.rounded, summary[name], summary["sd"])) for name in names}
     table = pd.DataFrame(cells, summary.index).rename(index=lambda label: printable(str(label)))
     table.index.names = [printable(str(name)) for name in table.index.names]
     with pd.option_context("display.max_colwidth", None):
         body = table.to_string()
-    above = [*display._facts(sample, run), ("Intervals", intervals)]
+    above = [*display.facts_of(sample, run), ("Intervals", intervals)]
     below = [(head, in_flags(text, sample.by)) for head, text in digest(posterior.diagnostics)]
-    parts = [printable(display._title(run)), _lines(above), body, _lines(below)]
+    parts = [printable(display.title_of(run)), _lines(above), body, _lines(below)]
     return "".join(f"{part}\n" for part in parts if part)
 
 

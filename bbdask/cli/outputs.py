@@ -11,8 +11,8 @@ from pathlib import Path
 from bbdask.cli.parser import UsageError, flag
 from bbdask.data.table import Table
 from bbdask.errors import StorageError, require
-from bbdask.posterior.files import _atomic
-from bbdask.posterior.result import Posterior
+from bbdask.posterior.files import atomic
+from bbdask.posterior.result import Posterior, record_of
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -59,12 +59,13 @@ def check_paths(args: Namespace, inputs: Sequence[str]) -> None:
 def write_plot(posterior: Posterior, args: Namespace, level: float) -> None:
     from matplotlib import pyplot
 
-    labels = {str(group): group for group in posterior._sample.groups}
+    sample, _ = record_of(posterior)
+    labels = {str(group): group for group in sample.groups}
     groups = args.plot_groups and [labels.get(group, group) for group in args.plot_groups]
     kind, target = args.plot_kind or "intervals", Path(os.path.expanduser(args.plot))
     figure = posterior.plot(kind, terms=args.plot_terms, groups=groups, level=level)
     try:
-        with _atomic(target, bool(args.overwrite)) as stream:
+        with atomic(target, bool(args.overwrite)) as stream:
             figure.savefig(stream, format=target.suffix[1:].lower(), dpi=150)
     except OSError as error:
         cause = error.strerror or "something has taken that name meanwhile"

@@ -16,7 +16,7 @@ from bbdask.functionals.scatter import require_weight
 from bbdask.rounds import Fanout, Program, Sweep
 
 # What a numerical routine raises on an unlucky draw. Anything else is a bug, and propagates.
-_UNLUCKY = (ArithmeticError, np.linalg.LinAlgError, ValueError, RuntimeError)
+UNLUCKY = (ArithmeticError, np.linalg.LinAlgError, ValueError, RuntimeError)
 _MOST_BATCHES = 64
 
 
@@ -237,7 +237,7 @@ def _first_value(
     """The names and values of the unweighted fit."""
     try:
         value = function(*arguments)
-    except _UNLUCKY as error:
+    except UNLUCKY as error:
         raise FitError(f"{label} failed on the unweighted rows: {error!r}") from error
     try:
         first = _Value.of(value)
@@ -253,6 +253,6 @@ def _first_value(
 def _root(first: _Value, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
     try:
         value = _Value.of(function(*arguments))
-    except _UNLUCKY:
+    except UNLUCKY:
         return np.full(len(first.numbers), np.nan)
     return value.in_order_of(first) - first.numbers

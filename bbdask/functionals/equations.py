@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.errors import FitError, InputError, listing
-from bbdask.functionals.custom import _UNLUCKY
+from bbdask.functionals.custom import UNLUCKY
 from bbdask.functionals.protocol import Block
 from bbdask.functionals.scatter import Scatter
 from bbdask.rounds import Program, Sweep
@@ -48,7 +48,7 @@ class Score:
             return self.strictly(frame, theta)
         except InputError:
             raise
-        except _UNLUCKY:
+        except UNLUCKY:
             return np.full((len(theta), len(frame)), np.nan)
 
     def difference(self, frame: pd.DataFrame, theta: np.ndarray, step: np.ndarray) -> np.ndarray:

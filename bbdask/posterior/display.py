@@ -19,8 +19,8 @@ def text(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
     with pd.option_context("display.max_colwidth", None):
         body = table.to_string()
     parts = [
-        _title(run),
-        as_text(_facts(sample, run)),
+        title_of(run),
+        as_text(facts_of(sample, run)),
         body,
         as_text(remarks + digest(diagnostics)),
     ]
@@ -34,7 +34,7 @@ def html(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
     # The classes keep MathJax from reading a pair of dollar signs as a formula.
     return (
         '<div class="bbdask-posterior tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{escape(_title(run))}</strong></p>{_paragraph(_facts(sample, run))}"
+        f"<p><strong>{escape(title_of(run))}</strong></p>{_paragraph(facts_of(sample, run))}"
         f"{body}{_paragraph(remarks + digest(diagnostics))}</div>"
     )
 
@@ -44,11 +44,11 @@ def _paragraph(lines: list[tuple[str, str]]) -> str:
     return f"<p>{'<br>'.join(shown)}</p>"
 
 
-def _title(run: Run) -> str:
+def title_of(run: Run) -> str:
     return f"Posterior of {run.model}" + "".join(f", through {name}" for name in run.applied)
 
 
-def _facts(sample: Sample, run: Run) -> list[tuple[str, str]]:
+def facts_of(sample: Sample, run: Run) -> list[tuple[str, str]]:
     rows = f"{run.n:,} used, {run.n_dropped:,} dropped"
     for option, verb in (("cluster", "clustered"), ("weights", "weighted")):
         if option in run.options:
@@ -78,11 +78,11 @@ def _table(sample: Sample) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
         remarks.append(("Not shown", f"{len(summary) - len(shown):,} more rows; see .summary()"))
     if shortfall := too_few_draws(sample, 0.95):
         remarks.append(("Few draws", shortfall))
-    cells = {title: list(map(_number, shown[name], shown["sd"])) for name, title in names.items()}
+    cells = {title: list(map(rounded, shown[name], shown["sd"])) for name, title in names.items()}
     return pd.DataFrame(cells, index=shown.index), remarks
 
 
-def _number(value: float, sd: float) -> str:
+def rounded(value: float, sd: float) -> str:
     """Down to the third digit of the sd, so that 10⁹ ± 0.01 keeps the digits that matter."""
     if not (np.isfinite(value) and np.isfinite(sd) and sd > 0):
         return f"{value:.12g}"

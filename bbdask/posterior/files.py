@@ -121,7 +121,7 @@ def write(
     header, arrays = _encode(sample, run, diagnostics)
     text = json.dumps(header, indent=1, default=_plain)
     try:
-        with _atomic(target, overwrite) as stream, zipfile.ZipFile(stream, "w") as archive:
+        with atomic(target, overwrite) as stream, zipfile.ZipFile(stream, "w") as archive:
             archive.writestr(zipfile.ZipInfo(HEADER), text)
             for name, array in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -146,7 +146,7 @@ def _local(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def _atomic(target: Path, overwrite: bool) -> Iterator[BinaryIO]:
+def atomic(target: Path, overwrite: bool) -> Iterator[BinaryIO]:
     """Write beside the target, and give the file its name once it is whole."""
     if target.is_dir():
         raise IsADirectoryError("it is a folder")

@@ -318,3 +318,8 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return display.html(self._sample, self._run, self._diagnostics)
+
+
+def record_of(posterior: Posterior) -> tuple[Sample, Run]:
+    """What a posterior holds, for bbdask's other layers. It is no part of the public API."""
+    return posterior._sample, posterior._run
