@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +25,7 @@ from bbdask.data.locations import Location
 from bbdask.data.order import grains_of
 from bbdask.data.profile import Census, Profile
 from bbdask.data.scratch import SETTING
-from bbdask.data.storage.chunks import BadChunkError, Request, read_ranges, read_whole
+from bbdask.data.storage.chunks import BadChunkError, read_ranges, read_whole
 from bbdask.data.storage.coding import StoredColumn, string_edges, unpack_strings
 from bbdask.data.storage.manifest import (
     AGAIN,
@@ -95,11 +96,11 @@ class StoreSource(Source):
             size, at = column.stored.itemsize, first
             for (chunk, start, stop), sums in zip(pieces, checksums, strict=True):
                 end = at + (stop - start) * size
-                requests.append((f"{prefix}{chunk}", sums[slot], start * size, memory[at:end]))
+                requests.append((f"{prefix}{chunk}", sums[slot], start * size, at, end))
                 at = end
             values[column.name] = memory[first:at].view(column.stored)
         with self._explained():
-            read_ranges(self._folder, requests)
+            read_ranges(self._folder, memory, requests)
             return {
                 c.name: c.decode(values[c.name] if c.name in values else self._strings(c, pieces))
                 for c in columns
@@ -107,23 +108,28 @@ class StoreSource(Source):
 
     def _strings(self, column: StoredColumn, pieces: list[Piece]) -> pa.ChunkedArray:
         """Read where the strings lie, and then just their bytes."""
-        edges, offsets = [], []
-        for chunk, start, stop in pieces:
-            edges.append(string_edges(stop - start))
-            out = edges[-1] if start else edges[-1][1:]
-            first = max(start - 1, 0) * out.itemsize
-            offsets.append(self._request(ends_array(column), chunk, first, out.view(np.uint8)))
-        read_ranges(self._folder, offsets)
-        texts = [
-            self._request(column.array, chunk, int(at[0]), np.empty(at[-1] - at[0], np.uint8))
-            for (chunk, _, _), at in zip(pieces, edges, strict=True)
+        edges = [string_edges(stop - start) for _, start, stop in pieces]
+        size = edges[0].itemsize
+        wanted = [(chunk, max(start - 1, 0) * size, stop * size) for chunk, start, stop in pieces]
+        for at, ends in zip(edges, self._bytes(ends_array(column), wanted), strict=True):
+            at[-len(ends) // size :] = ends.view(at.dtype)
+        wanted = [
+            (piece[0], int(at[0]), int(at[-1])) for piece, at in zip(pieces, edges, strict=True)
         ]
-        read_ranges(self._folder, texts)
-        return pa.chunked_array(map(unpack_strings, [out for *_, out in texts], edges))
+        return pa.chunked_array(map(unpack_strings, self._bytes(column.array, wanted), edges))
 
-    def _request(self, array: str, chunk: int, start: int, out: np.ndarray) -> Request:
-        checksum = int(self._checksums[chunk, self._slots[array]])
-        return f"{self._folder.path}/{array}/c/{chunk}", checksum, start, out
+    def _bytes(self, array: str, ranges: list[Piece]) -> list[np.ndarray]:
+        places = list(pairwise(edges_of(stop - start for _, start, stop in ranges)))
+        memory, checksums = (
+            np.empty(places[-1][1], np.uint8),
+            self._checksums[:, self._slots[array]],
+        )
+        requests = [
+            (f"{self._folder.path}/{array}/c/{chunk}", int(checksums[chunk]), start, at, end)
+            for (chunk, start, _), (at, end) in zip(ranges, places, strict=True)
+        ]
+        read_ranges(self._folder, memory, requests)
+        return [memory[at:end] for at, end in places]
 
     @cached_property
     def _census(self) -> Census:

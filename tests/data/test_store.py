@@ -18,7 +18,7 @@ import xarray as xr
 from bbdask.data import profile, store
 from bbdask.data.shuffle import shuffle
 from bbdask.data.sources import table
-from bbdask.data.storage import chunks, writer
+from bbdask.data.storage import chunks, rereads, writer
 from bbdask.errors import StorageError
 from tests.data.tables import assert_holds, plain, read, read_columns, sample
 
@@ -185,6 +185,16 @@ def test_a_chunk_is_verified_once(path, monkeypatch):
     wanted = plain(job.call())
     monkeypatch.setattr(chunks, "google_crc32c", None)
     assert plain(job.call()) == wanted
+
+
+@pytest.mark.skipif(not rereads.AVAILABLE, reason="needs Linux")
+def test_verified_chunks_are_read_in_one_call_that_closes_its_files(tmp_path, monkeypatch):
+    rows = shuffle(sample(), tmp_path / "données 1", subset_size=25, seed=0)
+    job = rows.reader(list(rows.columns)).spans([(40, 55), (0, 30), (20, 21)])
+    wanted, files = plain(job.call()), len(os.listdir("/proc/self/fd"))
+    monkeypatch.setattr(chunks, "_read_local", None)
+    assert plain(job.call()) == wanted
+    assert len(os.listdir("/proc/self/fd")) <= files
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,10 @@ import google_crc32c
 import numpy as np
 
 from bbdask.data.locations import Location
+from bbdask.data.storage import rereads
 
-# (path, checksum, start, out): fill the bytes `out` from the offset `start` of a file.
-Request: TypeAlias = tuple[str, int, int, np.ndarray]
+# (path, checksum, start, at, end): fill the bytes `at` to `end` from the offset `start` of a file.
+Request: TypeAlias = tuple[str, int, int, int, int]
 
 CHECKSUM_BYTES = 4
 MOST_REMEMBERED = 2**16
@@ -47,13 +48,30 @@ def read_whole(fs: Any, path: str, checksum: int) -> np.ndarray:
     return _checked(path, _fetch(fs, [path], [None], [None])[0], checksum)
 
 
-def read_ranges(store: Location, requests: Sequence[Request]) -> None:
+def read_ranges(store: Location, memory: np.ndarray, requests: Sequence[Request]) -> None:
     """Serve the requests. A file is verified once in a process, and again if it changes."""
-    if store.local and hasattr(os, "preadv"):
-        for request in requests:
-            _read_local(*request)
-    else:
-        _read_remote(store, requests)
+    if not (store.local and hasattr(os, "preadv")):
+        _read_remote(store, [(*request[:3], memory[slice(*request[3:])]) for request in requests])
+        return
+    for path, checksum, start, at, end in _after_rereading(memory, requests):
+        _read_local(path, checksum, start, memory[at:end])
+
+
+def _after_rereading(memory: np.ndarray, requests: Sequence[Request]) -> Sequence[Request]:
+    """Serve those for files that were verified and have not changed, and give the others."""
+    if not rereads.AVAILABLE:
+        return requests
+    paths, stamps, others = [], [], []
+    places: list[int] = []
+    for request in requests:
+        known = _verified.get(request[0])
+        if known is not None and known[0] == request[1]:
+            paths.append(request[0])
+            stamps.append(known[1])
+            places += request[2:]
+        else:
+            others.append(request)
+    return others if paths and rereads.read_unchanged(memory, paths, stamps, places) else requests
 
 
 def _read_local(path: str, checksum: int, start: int, out: np.ndarray) -> None:
@@ -63,7 +81,7 @@ def _read_local(path: str, checksum: int, start: int, out: np.ndarray) -> None:
         raise BadChunkError(path, "is missing") from None
     try:
         status = os.fstat(file)
-        stamp = (checksum, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+        stamp = checksum, rereads.stamp_of(status)
         if not _fill(file, out, start):
             raise BadChunkError(path, "is cut short")
         if _verified.get(path) != stamp:
@@ -89,7 +107,7 @@ def _extend(checksum: int, file: int, start: int, stop: int) -> int:
     return checksum
 
 
-def _read_remote(store: Location, requests: Sequence[Request]) -> None:
+def _read_remote(store: Location, requests: Sequence[tuple[str, int, int, np.ndarray]]) -> None:
     fs = store.fs
     ranged, sizes = {}, {}
     for path, checksum, _, out in requests:
