@@ -11,6 +11,7 @@ import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from bbdask.data.columns import Columns, row_count
+from bbdask.data.encoding.copying import ONES, copy_columns, is_plain
 from bbdask.data.encoding.encoder import Encoder
 from bbdask.data.encoding.levels import MOST_TERMS, Levels, too_many_levels
 from bbdask.data.encoding.nodes import Call, Node, Read, blame
@@ -104,6 +105,15 @@ class Span:
     codings: tuple[Coding, ...]
     scale: float
 
+    def plain_column(self, values: Sequence[np.ndarray], rows: int) -> np.ndarray | None:
+        """What the span is a mere copy of, if anything."""
+        if self.scale != 1 or len(self.codings) > 1:
+            return None
+        if not self.codings:
+            return ONES
+        column = values[self.codings[0].variable]
+        return column if type(self.codings[0]) is Dense and is_plain(column, rows) else None
+
     def fill(self, out: np.ndarray, values: Sequence[np.ndarray]) -> bool:
         """Write the span's variables, and tell whether all are finite."""
         block, rows = out[self.start : self.stop], out.shape[1]
@@ -146,9 +156,14 @@ class DesignEncoder(Encoder):
     def __call__(self, columns: Columns) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = [variable(columns) for variable in self.variables]
-            out = np.empty((self.spans[-1].stop, row_count(columns)))
+            rows = row_count(columns)
+            out, plain = np.empty((self.spans[-1].stop, rows)), {}
             for span in self.spans:
-                if not span.fill(out, values):
+                if (column := span.plain_column(values, rows)) is not None:
+                    plain[span.start] = column
+            copied = plain if copy_columns(out, plain) else {}
+            for span in self.spans:
+                if span.start not in copied and not span.fill(out, values):
                     raise self._not_finite(span, out, values)
         return out
 

@@ -84,3 +84,16 @@ def test_writing_to_a_frame_leaves_the_source_alone(surveyed, frame):
         given[name].array[:] = given[name].iloc[-1]
     assert given.nunique().max() == 1
     assert pickle.dumps(chunk) == before
+
+
+def test_float_columns_are_copied_whatever_their_number_and_memory(surveyed):
+    values = np.random.default_rng(0).normal(size=(40, 37))
+    names = [f"c{j}" for j in range(40)]
+    encoder = surveyed(Numbers(tuple(names)), pd.DataFrame(values.T, columns=names)).encoder
+    columns = dict(zip(names, values.copy(), strict=True))
+    columns["c3"].flags.writeable = False
+    columns["c4"], columns["c5"] = values[4].repeat(2)[::2], values[5].astype(">f8")
+    np.testing.assert_array_equal(encoder(columns), values)
+    columns["c39"][-1] = -np.inf
+    with pytest.raises(InputError, match="'c39'"):
+        encoder(columns)
