@@ -9,6 +9,7 @@ from bbdask.functionals.protocol import Block
 from bbdask.functionals.scatter import product_rows
 from bbdask.rounds import Program, Sweep
 from bbdask.weights.compiling import kernel
+from bbdask.weights.dots import aligned
 
 # A task's result, in float64 cells (64 MB). More draws than fit take further sweeps.
 MOST_CELLS = 2**23
@@ -33,7 +34,7 @@ def _multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 
 def pair_products(values: np.ndarray) -> np.ndarray:
     """The products vᵢvⱼ for i ≤ j of C-ordered variables × rows, as pairs × rows."""
-    out = np.empty((pair_count(len(values)), values.shape[1]), values.dtype)
+    out = aligned((pair_count(len(values)), values.shape[1]), values.dtype)
     _fill_pairs(out, values)
     return out
 

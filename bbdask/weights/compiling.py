@@ -6,7 +6,12 @@ from typing import Any
 import numba
 
 # Fused multiply-adds only: full fastmath would assume away the NaN and inf that mark failures.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -1,14 +1,15 @@
 """The weights of a block of rows, made a cache-sized tile at a time and never stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from bbdask.weights.variates import fill_exponential, fill_gamma
+from bbdask.weights.dots import add_product, aligned
+from bbdask.weights.variates import fill_exponential, fill_first_gammas, fill_gamma
 
 TILE_CELLS = 2**17  # 512 kB of float32: half of a typical L2 cache
 SLAB_ROWS = 512
@@ -70,7 +71,7 @@ class Weights(ABC):
             values = None
             for at, tile in self.noise(rows, draws):
                 values = features(rows) if values is None else values
-                total[at] += tile.astype(values.dtype, copy=False) @ values.T
+                add_product(total[at], tile, values)
         return total
 
 
@@ -118,7 +119,7 @@ class KeyedWeights(Weights):
             wanted = draws[start : start + height]
             quads, picks = _quads(wanted)
             if len(buffer) < 4 * len(quads):
-                buffer = np.empty((4 * len(quads), len(units)), np.float32)
+                buffer = aligned((4 * len(quads), len(units)), np.float32)
             if self.shape == 1:
                 fill_exponential(buffer, units, scale, quads, np.uint64(self.key))
             else:
@@ -126,6 +127,28 @@ class KeyedWeights(Weights):
                 key, shape = np.uint64(self.key), float(self.shape)
                 fill_gamma(buffer, units, scale, quads, key, shape, needed)
             yield slice(start, start + len(wanted)), buffer[picks]
+
+    def first_noise(
+        self, ranges: np.ndarray, keys: Sequence[int], shapes: Sequence[float]
+    ) -> np.ndarray:
+        """Draw 0's noise for one range of rows after the other, each under its key and shape."""
+        if min(shapes) == 1:
+            tiles = [np.empty(0, np.float32)]
+            for (start, stop), key, shape in zip(ranges, keys, shapes, strict=True):
+                if start < stop:
+                    weights = replace(self, key=key, shape=shape)
+                    tiles += [
+                        tile[0] for _, tile in weights.noise(slice(start, stop), np.arange(1))
+                    ]
+            return np.concatenate(tiles)
+        out = np.empty(np.diff(ranges).sum(), np.float32)
+        tile, quads = np.empty((1, 2 * SLAB_ROWS), np.float32), np.zeros(1, np.uint64)
+        scale = (np.ones(tile.size) if self.scale is None else self.scale).astype(np.float32)
+        units = np.require(self.units, np.uint64, ["C", "W"])
+        fill_first_gammas(
+            out, units, scale, ranges, np.array(keys, np.uint64), np.array(shapes), tile, quads
+        )
+        return out
 
     def take(self, rows: np.ndarray) -> "KeyedWeights":
         scale = None if self.scale is None else self.scale[rows]

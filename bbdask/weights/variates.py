@@ -135,3 +135,30 @@ def fill_gamma(
                         if doubts[i]:
                             settled = _settle(normal[i], word[i], units[i], quads[q], lane, key, d)
                             row[i] = settled * scale[i]
+
+
+@kernel
+def fill_first_gammas(
+    out: np.ndarray,
+    units: np.ndarray,
+    scale: np.ndarray,
+    ranges: np.ndarray,
+    keys: np.ndarray,
+    shapes: np.ndarray,
+    tile: np.ndarray,
+    quads: np.ndarray,
+) -> None:
+    """Row 0 of `fill_gamma` for one range of units after the other, by way of `tile`.
+
+    `scale` is for each unit or, if it has another length, for each place in the tile.
+    """
+    done, step = 0, tile.shape[1]
+    for k in range(len(ranges)):
+        for at in range(ranges[k, 0], ranges[k, 1], step):
+            own = units[at : ranges[k, 1]][:step]
+            scales = scale[at:] if len(scale) == len(units) else scale
+            fill_gamma(tile, own, scales, quads, keys[k], shapes[k], len(tile))
+            target = out[done:]
+            for i in range(len(own)):
+                target[i] = tile[0, i]
+            done += len(own)

@@ -98,3 +98,15 @@ def test_seeds_and_paths_give_distinct_keys_of_64_bits():
     keys = [derive_key(seed, *path) for seed in [*range(200), 2**32, 2**70] for path in paths]
     assert len(set(keys)) == len(keys)
     assert 2**63 < max(keys) < 2**64
+
+
+@pytest.mark.parametrize("scale", [None, SCALE])
+@pytest.mark.parametrize("shapes", [[1.5, 630.0, 2.0, 9.0], [1.5, 1.0, 1.0, 9.0]])
+def test_first_noise_is_draw_0_of_each_range(scale, shapes):
+    ranges, keys = np.array([(0, 1100), (40, 47), (9, 9), (3, ROWS)]), [1, 2**64 - 1, 3, 4]
+    want = [
+        noise_by_slabs(KeyedWeights(UNITS, key, shape, scale), 512)[0, start:stop]
+        for (start, stop), key, shape in zip(ranges, keys, shapes, strict=True)
+    ]
+    got = KeyedWeights(UNITS, 0, scale=scale).first_noise(ranges, keys, shapes)
+    assert_array_equal(got, np.concatenate(want))
