@@ -8,8 +8,9 @@ from scipy.linalg import lapack
 from bbdask.errors import FitError
 from bbdask.functionals import checks
 from bbdask.functionals.conjugate import LEAST_TERMS, conjugate_solutions
+from bbdask.functionals.linear_once import MOST_TERMS, least_squares_once
 from bbdask.functionals.products import FEW_DRAWS, solve_each, solve_products
-from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Influence, Layout
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Influence, Layout, Shortcut
 from bbdask.functionals.scatter import block_scatter, invert_upper
 from bbdask.rounds import Program, Sweep, ready
 
@@ -56,6 +57,10 @@ class Linear(Functional):
             weight=scatter.weight,
             rows=scatter.rows,
         )
+
+    def shortcut(self, layout: Layout) -> Shortcut | None:
+        terms = layout.parts["terms"]
+        return least_squares_once if terms[0] == "Intercept" and len(terms) <= MOST_TERMS else None
 
 
 @dataclass(frozen=True, kw_only=True)

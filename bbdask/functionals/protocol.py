@@ -5,7 +5,7 @@ then moves to the random weights. Both are programs (see `bbdask.rounds`) over `
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -120,6 +120,37 @@ class Fit(ABC):
         raise InputError("this functional has no model-based covariance; use cov='sandwich'")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Samples:
+    """Rows of many samples, each with one draw.
+
+    Sample k has the columns `ranges[k]` of `data`, and they weigh `shapes[k]·scale + noise`.
+    """
+
+    data: np.ndarray
+    #: For each column of `data`; None for all 1.
+    scale: np.ndarray | None
+    ranges: np.ndarray
+    shapes: np.ndarray
+    #: In float32, for one sample after the other.
+    noise: np.ndarray
+    #: Start, stop, start, … of the rows that are in their sample's *part*.
+    cuts: np.ndarray
+
+
+@dataclass(frozen=True)
+class OneDraw:
+    estimate: np.ndarray
+    root: np.ndarray
+    #: The first sweep's total over the sample's part, under the weights `scale`; None if not made.
+    part_total: Any
+
+
+# Each sample's result, or None to leave it to the rounds. The first `Samples` are the samples' own
+# rows; any others are further rows of the same samples, with shape 1 and no part.
+Shortcut: TypeAlias = Callable[[Sequence[Samples]], list[OneDraw | None]]
+
+
 class Functional(ABC):
     """Something to estimate: a function of a weighted data set."""
 
@@ -138,6 +169,10 @@ class Functional(ABC):
         `start` is a guess at the estimate. The first sweep must not depend on it, as the
         subset methods make that sweep before they have a guess.
         """
+
+    def shortcut(self, layout: Layout) -> Shortcut | None:
+        """A quicker way to what `fit` and one draw of `roots` give, for the layout's "terms"."""
+        return None
 
     def cells(self, layout: Layout, data: Any) -> Mapping[str, np.ndarray]:
         """Named row masks, beyond levels and 0/1 terms, of which each subset needs some rows."""

@@ -13,6 +13,7 @@ from bbdask.data.table import Table
 from bbdask.errors import FitError, InputError
 from bbdask.methods import diagnose, memory, trust
 from bbdask.methods.arrangement import Shuffled, as_shuffled, require_usable_size, shuffle_if_needed
+from bbdask.methods.batched import little_for, subsets_at_once
 from bbdask.methods.grouped import Fits, fitted
 from bbdask.methods.little import Little, Outcome
 from bbdask.methods.options import SCHEDULE, Common
@@ -31,7 +32,7 @@ from bbdask.posterior.result import Posterior
 from bbdask.runtime import lazy, progress
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.process import tuned_process
-from bbdask.runtime.waves import bundle, waves
+from bbdask.runtime.waves import dealt, waves
 
 # A run gives up once this many subsets have failed and none has not.
 HOPELESS = 20
@@ -125,7 +126,7 @@ class Approximation:
                 if checks and checks[0].status == "doubtful":
                     raise InputError(checks[0].message) from error
                 raise
-        little = Little(problem, rows.ruler.units, self.how.draws_each, kept)
+        little = little_for(problem, rows.ruler.units, self.how.draws_each, kept)
         return _Prepared(little, size, checks, engine.elapsed)
 
     def _schedule(self, rows: Shuffled, size: int) -> Iterator[Subset]:
@@ -157,9 +158,11 @@ class Approximation:
             finishing = tally.seconds_to_finish(workers, more, on_cluster=engine.client is not None)
             return how.budget - engine.elapsed - finishing
 
-        items, source = map(rows.assign, to_run), rows.reader.graph
+        little, subset_rows = state.little, state.size * rows.ruler.rows / rows.ruler.units
+        at_once = subsets_at_once(self.common, little.problem.view, little.draws, subset_rows)
+        piece_of, source = partial(rows.piece, at_once=at_once), rows.reader.graph
         stream = waves(
-            engine, state.little, items, source, least=how.least_subsets, time_left=time_left
+            engine, little, to_run, piece_of, source, least=how.least_subsets, time_left=time_left
         )
         with progress.bar(how.method, engine.progress) as show:
             for outcomes in stream:
@@ -283,9 +286,10 @@ class Approximation:
         staged &= how.coverage is None or bool(how.subset_size or how.gamma)
         if rows is None or not size or not staged or not lazy.can_stage(reader.graph):
             return lazy.deferred(lambda: self.run(self.common.engine(), table))
-        items = [rows.assign(subset) for subset in self._schedule(rows, size)]
+        items = list(self._schedule(rows, size))
         cells = size * rows.ruler.rows / rows.ruler.units * (how.draws_each + 100) * len(items)
-        pieces = bundle(items, int(min(len(items), 1 + cells // LAZY_TASK_CELLS)))
+        tasks = int(min(len(items), 1 + cells // LAZY_TASK_CELLS))
+        pieces = list(map(rows.piece, dealt(items, tasks)))
         prepare, finish = partial(self._start, table, rows, size), partial(self._resume, rows)
         return lazy.staged(prepare, _little_of, pieces, reader.graph, finish)
 

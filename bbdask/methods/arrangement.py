@@ -14,7 +14,7 @@ from bbdask.methods.problem import Problem, rearranged
 from bbdask.methods.rows import reader_for
 from bbdask.methods.schedule import Ruler, Subset, even_edges
 from bbdask.runtime.engine import Engine
-from bbdask.runtime.jobs import Job
+from bbdask.runtime.jobs import Piece
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,17 @@ class Shuffled:
             return self.chunk_edges
         return even_edges(self.ruler, size)
 
-    def assign(self, subset: Subset) -> tuple[Assignment, Job]:
+    def assign(self, subset: Subset) -> Assignment:
         ruler, spans = self.ruler, self.ruler.rows_of(subset.spans)
         fresh = ruler.rows_of(subset.fresh), ruler.units_in(subset.fresh)
-        assignment = Assignment(subset.number, spans, ruler.units_in(subset.spans), *fresh)
-        return assignment, self.reader.spans(spans)
+        return Assignment(subset.number, spans, ruler.units_in(subset.spans), *fresh)
+
+    def piece(self, subsets: list[Subset], at_once: int = 1) -> Piece:
+        """A task for `Little`: batches of so many subsets, and one read for each batch."""
+        assignments = list(map(self.assign, subsets))
+        batches = [assignments[at : at + at_once] for at in range(0, len(subsets), at_once)]
+        spans = ([span for each in batch for span in each.spans] for batch in batches)
+        return Piece(batches, list(map(self.reader.spans, spans)))
 
 
 def as_shuffled(common: Common, table: Table, reader: Reader, declared: bool) -> Shuffled | None:

@@ -223,7 +223,8 @@ class _Normal:
             )
             subsets = [rows.assign(subset) for subset in partition(rows.edges(size), 0)]
             pieces = [
-                Piece((one.spans, one.units / rows.ruler.units), [job]) for one, job in subsets
+                Piece((one.spans, one.units / rows.ruler.units), [rows.reader.spans(one.spans)])
+                for one in subsets
             ]
             work = partial(self._one_subset, problem)
             parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", save=True)

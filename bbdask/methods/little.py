@@ -11,7 +11,7 @@ from bbdask.data.chunking import Span
 from bbdask.data.columns import Columns
 from bbdask.data.identity import hash_ids
 from bbdask.errors import FitError
-from bbdask.functionals.protocol import Fit
+from bbdask.functionals.protocol import Block, Fit
 from bbdask.methods.cells import scarcity, units_by_cell
 from bbdask.methods.grouped import first_sweep, fit_groups, fitted, stacked, together
 from bbdask.methods.options import PRIOR, SUBSET
@@ -64,16 +64,39 @@ class Little:
     draws: int
     kept: Kept | None
 
-    def __call__(self, assignments: list[Assignment], loads: Loads) -> list[Outcome]:
-        return [self._bootstrap(*pair) for pair in zip(assignments, loads, strict=True)]
+    def __call__(self, batches: list[list[Assignment]], loads: Loads) -> list[Outcome]:
+        outcomes = []
+        for batch, load in zip(batches, loads, strict=True):
+            began = time.perf_counter()
+            outcomes += self.work(batch, load(), began)
+        return outcomes
 
     def common_rows(self, columns: Columns, spans: list[Span], shape: float = 1.0) -> Chunk:
         """The rows of these rising spans that are not kept anyway."""
-        positions, leave_out = positions_of(spans), None
-        if self.kept is not None:
-            kept, leave_out = self.kept.chunk.positions, np.zeros(len(positions), bool)
-            leave_out[np.searchsorted(positions, kept[_within(kept, spans)])] = True
+        positions = positions_of(spans)
+        leave_out = None if self.kept is None else self.kept_among(positions, spans)
         return self.problem.view.chunk(columns, positions, shape=shape, leave_out=leave_out)
+
+    def kept_among(self, positions: np.ndarray, spans: list[Span]) -> np.ndarray:
+        """A mask of the kept rows among all the positions of these rising spans."""
+        assert self.kept is not None
+        kept, mask = self.kept.chunk.positions, np.zeros(len(positions), bool)
+        mask[np.searchsorted(positions, kept[_within(kept, spans)])] = True
+        return mask
+
+    def key(self, assignment: Assignment) -> int:
+        return self.problem.common.key(SUBSET, assignment.number)
+
+    def shape(self, assignment: Assignment) -> float:
+        """Each common unit stands for this many, so that its expected share is right."""
+        common = assignment.units - self._kept_units(assignment.spans)
+        return max(1.0, (self.units - (self.kept.units if self.kept else 0)) / max(common, 1))
+
+    def fresh_units(self, assignment: Assignment) -> int:
+        return assignment.fresh_units - self._kept_units(assignment.fresh)
+
+    def first_total(self, block: Block) -> Any:
+        return first_sweep(self.problem.common.functional, self.problem.view.encoder.layout)(block)
 
     def scarcity(self) -> list[Check]:
         """Doubts about the kept levels, all of whose units are at hand."""
@@ -93,13 +116,11 @@ class Little:
             len(inside) if unit is None else len(np.unique(hash_ids(chunk.columns[unit][inside])))
         )
 
-    def _bootstrap(self, assignment: Assignment, load: Any) -> Outcome:
-        problem, view, began = self.problem, self.problem.view, time.perf_counter()
-        plain = self.common_rows(load(), assignment.spans)
-        # Each common unit stands for this many, so its expected share is right.
-        common = assignment.units - self._kept_units(assignment.spans)
-        shape = max(1.0, (self.units - (self.kept.units if self.kept else 0)) / max(common, 1))
-        key = problem.common.key(SUBSET, assignment.number)
+    def work(self, batch: list[Assignment], columns: Columns, began: float) -> list[Outcome]:
+        """The outcomes for rows whose reading `began` then. Here a batch is one subset."""
+        (assignment,), problem, view = batch, self.problem, self.problem.view
+        plain = self.common_rows(columns, assignment.spans)
+        key, shape = self.key(assignment), self.shape(assignment)
         chunks = [plain.reweighted(key=key, shape=shape)]
         if self.kept is not None:
             chunks.append(self.kept.chunk.reweighted(key=key))
@@ -121,17 +142,18 @@ class Little:
             estimate = estimates_of(problem, fits, terms)
             roots = stacked(found, view.group_count, (self.draws, len(terms)))
         fresh_rows, pooled = self._pool(plain, assignment)
-        return Outcome(
+        outcome = Outcome(
             terms=terms,
             estimate=estimate,
             roots=roots,
             errors={g: str(e) for g, e in (fits | found).items() if isinstance(e, FitError)},
             doubts=[doubt for fit in good.values() for doubt in fit.doubts],
             fresh_rows=fresh_rows,
-            fresh_units=assignment.fresh_units - self._kept_units(assignment.fresh),
+            fresh_units=self.fresh_units(assignment),
             pooled=pooled,
             costs=costs,
         )
+        return [outcome]
 
     def _roots(self, fits: dict[int, Fit], chunks: list[Chunk], shape: float) -> dict[int, Any]:
         """By group, the roots or a FitError. The first chunk holds the sampled rows."""
@@ -171,8 +193,7 @@ class Little:
         rows, functional = sum(map(len, blocks.values())), self.problem.common.functional
         if not functional.out_of_core:
             return rows, None
-        visit = first_sweep(functional, self.problem.view.encoder.layout)
-        return rows, {group: visit(block) for group, block in blocks.items()}
+        return rows, {group: self.first_total(block) for group, block in blocks.items()}
 
 
 def each_group(programs: dict[int, Program[Any]], chunks: list[Chunk]) -> dict[int, Any]:

@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ import numpy as np
 from bbdask.data.columns import Columns, Schema, row_count, take
 from bbdask.data.identity import hash_ids
 from bbdask.data.table import Reader
-from bbdask.errors import InputError
+from bbdask.errors import FitError, InputError
 from bbdask.methods import census
+from bbdask.methods.batched import little_for
 from bbdask.methods.grouped import fit_groups, fitted, together
+from bbdask.methods.little import Assignment
 from bbdask.methods.options import Common
-from bbdask.methods.problem import describe
+from bbdask.methods.problem import Problem, describe
 from bbdask.methods.roles import Roles, without_gaps
 from bbdask.methods.rows import run_counted, spread_spans
 from bbdask.methods.view import View
@@ -104,19 +107,25 @@ class Trial:
         engine.map(_nothing, [Piece(None)], {})
         return replace(costs, latency=engine.elapsed - began)
 
-    def rehearse(self, engine: Engine, reader: Reader, rows: int, repeats: int) -> float:
-        """The seconds for a subset of this size while every worker has one, NaN if none fits.
+    def rehearse(
+        self, engine: Engine, reader: Reader, rows: int, at_once: int, repeats: int
+    ) -> float:
+        """The seconds for a subset of this size while every worker has some, NaN if none fits.
 
         Small trials cannot show what caches, memory bandwidth and the GIL do to that.
         """
         assert reader.edges is not None
         total, rng = reader.edges[-1], np.random.default_rng(0)
-        starts = rng.integers(total - rows + 1, size=(min(engine.workers, 64), repeats)).tolist()
-        pieces = [Piece(total / rows, [reader.spans([(a, a + rows)]) for a in s]) for s in starts]
+        rows = min(rows, total)
+        starts = rng.integers(total - rows + 1, size=(min(engine.workers, 64), repeats, at_once))
+        pieces = [
+            Piece((total, at_once), [reader.spans([(a, a + rows) for a in run]) for run in runs])
+            for runs in starts.tolist()
+        ]
         seconds = add_all(engine.map(self._repeat, pieces, reader.graph))
-        return float(np.median(seconds)) if seconds else np.nan
+        return float(np.median(seconds)) / at_once if seconds else np.nan
 
-    def _repeat(self, shape: float, loads: Loads) -> list[float]:
+    def _repeat(self, label: tuple[int, int], loads: Loads) -> list[float]:
         for load in loads:
             load()  # a first read checks whole chunks
         seconds = []
@@ -125,10 +134,18 @@ class Trial:
             columns = load()
             read = time.perf_counter() - began
             with suppress(InputError):
-                seconds.append(
-                    read + self._time(self._tidy(columns), self.draws, shape).seconds.sum()
-                )
+                seconds.append(read + self._time_batch(self._tidy(columns), *label))
         return seconds
+
+    def _time_batch(self, columns: Columns, total: int, at_once: int) -> float:
+        rows, problem = row_count(columns), self._problem(columns)
+        little = little_for(problem, total, self.draws, None)
+        spans = pairwise(np.linspace(0, rows, at_once + 1).astype(int).tolist())
+        batch = [Assignment(0, [(a, b)], b - a, [], 0) for a, b in spans if a < b]
+        began = time.perf_counter()
+        if not any(outcome.terms for outcome in little.work(batch, columns, began)):
+            raise FitError("no subset could be fitted")
+        return time.perf_counter() - began
 
     def _grow(self, total: int, loads: Loads) -> Costs:
         loads[0]()  # a first read opens files and checks whole chunks
@@ -186,11 +203,14 @@ class Trial:
             columns = columns | dict.fromkeys({self.roles.groups, str(self.roles.unit)}, made_up)
         return columns
 
-    def _time(self, columns: Columns, draws: int, shape: float) -> _Timing:
-        roles, rows = self.roles, row_count(columns)
+    def _problem(self, columns: Columns) -> Problem:
+        roles = self.roles
         counts = census.from_counts(roles, census.count_piece(roles, False, 0, [lambda: columns]))
         census.require_usable(counts, roles, "drop")
-        problem = run_here(describe(self.common, roles, counts, self.schema), [columns])
+        return run_here(describe(self.common, roles, counts, self.schema), [columns])
+
+    def _time(self, columns: Columns, draws: int, shape: float) -> _Timing:
+        rows, problem = row_count(columns), self._problem(columns)
         clock = [time.perf_counter()]
         chunks = [problem.view.chunk(columns, np.arange(rows, dtype=np.uint64), shape=shape)]
         clock.append(time.perf_counter())

@@ -14,6 +14,7 @@ from bbdask.functionals.products import MOST_CELLS
 from bbdask.functionals.protocol import Functional
 from bbdask.methods import memory, options
 from bbdask.methods.arrangement import as_shuffled
+from bbdask.methods.batched import subsets_at_once
 from bbdask.methods.lossless import DRAWS
 from bbdask.methods.options import Common
 from bbdask.methods.pilot import Costs, Trial
@@ -181,8 +182,9 @@ class Planner:
         rows, all_subsets = size * self.rows / units, math.ceil(units / size)
         most = all_subsets if how.method == "blbb" else how.most_sdbb_draws
         each = costs.subset(rows)
-        if repeats := min(16, int(2 * self.seconds / each)):
-            rehearsed = trial.rehearse(self.engine, self.reader, min(int(rows), self.rows), repeats)
+        at_once = subsets_at_once(self.common, costs.view, how.draws_each, rows)
+        if repeats := min(16, int(2 * self.seconds / (each * at_once))):
+            rehearsed = trial.rehearse(self.engine, self.reader, int(rows), at_once, repeats)
             each = each if math.isnan(rehearsed) else rehearsed
 
         def covered(count: int) -> float:

@@ -26,6 +26,8 @@ class Chunk:
     members: dict[int, slice | np.ndarray]
     columns: Columns
     positions: np.ndarray
+    #: Which of the rows that were given these are, if not all.
+    taken: np.ndarray | None = None
 
     def reweighted(self, **changes: Any) -> "Chunk":
         """The same rows, with these fields of their `KeyedWeights` changed."""
@@ -78,8 +80,8 @@ class View:
         masks = {} if self.complete else dict(gaps(columns))
         if leave_out is not None and leave_out.any():
             masks[""] = leave_out
-        if masks:
-            rows = complete_rows(masks)
+        rows = complete_rows(masks) if masks else None
+        if rows is not None:
             columns, positions = take(columns, rows), positions[rows]
         roles = self.roles
         units = positions if roles.unit is None else hash_ids(columns[roles.unit])
@@ -90,7 +92,7 @@ class View:
         groups = None
         if roles.groups is not None:
             groups = units if roles.groups == roles.unit else hash_ids(columns[roles.groups])
-        return self._split(columns, positions, weights, groups)
+        return replace(self._split(columns, positions, weights, groups), taken=rows)
 
     def atoms(self, prior: DirichletProcess, key: int, draws: range) -> Chunk:
         """A prior's atoms for these draws. Each is its own unit, with sampling weight 1."""

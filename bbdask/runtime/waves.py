@@ -4,14 +4,14 @@ A running Dask task cannot be cancelled, so work goes out in waves sized by the 
 Between waves nothing is running, and what is done is always a prefix of the sequence.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from bbdask.runtime.engine import Engine
-from bbdask.runtime.jobs import Graph, Job, Piece, Work
+from bbdask.runtime.jobs import Graph, Piece, Work
 
 TASK_SECONDS = 0.25  # long beside Dask's overhead, short beside a wave
 SHORTEST_WAVE = 0.03
@@ -20,13 +20,14 @@ SHORTEST_WAVE = 0.03
 def waves(
     engine: Engine,
     work: Work,
-    items: Iterator[tuple[Any, Job]],
+    items: Iterator[Any],
+    piece_of: Callable[[list[Any]], Piece],
     source: Graph,
     *,
     least: int,
     time_left: Callable[[int], float],
 ) -> Iterator[list[Any]]:
-    """Yield lists of the items' results, in order. `work` maps a list of labels to such a list.
+    """Yield lists of the items' results, in order. `work` gives such a list for `piece_of` some.
 
     `time_left(more)` is the time that may be spent if `more` further items are to be used.
     At least `least` items are done, whatever it says. A checkpoint's results come first.
@@ -51,7 +52,8 @@ def waves(
         each = 1 if pace is None else max(1, int(TASK_SECONDS / pace))
         tasks = min(len(batch), workers * -(-len(batch) // (each * workers)))
         began = engine.elapsed
-        results = [one for many in engine.map(work, bundle(batch, tasks), source) for one in many]
+        pieces = [piece_of(share) for share in dealt(batch, tasks)]
+        results = [one for many in engine.map(work, pieces, source) for one in many]
         if checkpoint is not None:
             checkpoint.save(f"from-{done:09d}", results)
         done += len(results)
@@ -73,10 +75,7 @@ def _fitting(size: int, workers: int, pace: float, time_left: Callable[[int], fl
     return workers if time_left(workers) > max(pace / 2, SHORTEST_WAVE) else 0
 
 
-def bundle(items: Sequence[tuple[Any, Job]], tasks: int) -> list[Piece]:
+def dealt(items: list[Any], tasks: int) -> list[list[Any]]:
     """Deal consecutive items into so many tasks."""
     edges = np.linspace(0, len(items), tasks + 1).round().astype(int)
-    return [
-        Piece([label for label, _ in items[a:b]], [job for _, job in items[a:b]])
-        for a, b in pairwise(edges)
-    ]
+    return [items[a:b] for a, b in pairwise(edges)]

@@ -256,7 +256,7 @@ def stored_run(method, **options):
     return quietly(quick, method, LINE, rows, draws=4, **small_subsets(method), **options)
 
 
-@pytest.mark.parametrize("method", ["lossless", "blbb"])
+@pytest.mark.parametrize("method", ["lossless", "blbb", "sdbb"])
 def test_a_stored_checkpoint_of_format_1_still_resumes(method, tmp_path):
     folder = shutil.copytree(STORED / f"format-1-{method}", tmp_path / "checkpoint")
     before = contents(folder)
@@ -266,9 +266,9 @@ def test_a_stored_checkpoint_of_format_1_still_resumes(method, tmp_path):
 
 
 if __name__ == "__main__":
-    for method in ("lossless", "blbb"):
+    for method in ("lossless", "blbb", "sdbb"):
         folder = STORED / f"format-{FORMAT_VERSION}-{method}"
         with dask.config.set(scheduler="sync"):
             stored_run(method, checkpoint=folder)
-        if method == "blbb":
+        if method != "lossless":
             entries(folder)[-1].unlink()
