@@ -8,7 +8,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import datasets
 import formulaic
@@ -81,11 +83,21 @@ def gemm_rate() -> float:
     return len(square) ** 3 / seconds(lambda: square @ other, 5)
 
 
+def peak_megabytes(call: Callable[[], object]) -> float:
+    """The most that Python and NumPy hold during a call, beyond what they held before."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def linear() -> Rows:
     sizes = [(2000, 11), (10**4, 10)] if ARGS.quick else [(10**4, 101), (10**6, 10), (10**4, 500)]
     for rows, terms in sizes:
         frame, case = datasets.linear(rows, terms), f"Linear, n={rows:,}, {terms} terms"
-        ours = lossless(bb.Linear(datasets.formula(terms)), frame, REPEATS if terms < 500 else 1)
+        model = bb.Linear(datasets.formula(terms))
+        ours = lossless(model, frame, REPEATS if terms < 500 else 1)
         x, y = peers.design(frame)
         rivals = {
             "NumPy loop": lambda d, x=x, y=y: peers.numpy_loop(x, y, d),
@@ -95,7 +107,8 @@ def linear() -> Rows:
         yield from race(case, ours, rivals)
         # What every draw's cross-products would take at the machine's best rate.
         products = rows * DRAWS * terms * (terms + 3) // 2
-        yield row(case, ours, "float32 GEMM limit", products / gemm_rate())
+        limit = row(case, ours, "float32 GEMM limit", products / gemm_rate())
+        yield limit | {"peak_mb": peak_megabytes(partial(bb.lossless, model, frame, draws=DRAWS))}
 
 
 def logistic() -> Rows:
@@ -157,7 +170,7 @@ def start() -> Rows:
     })  # fmt: skip
     models = ["Linear('y ~ x')", "Logistic('y ~ x')", "Mixed('y ~ x', 'g')"]
     models += ["QuantileRegression('x ~ y')"]
-    calls = [(method, model) for method in ("lossless", "blbb") for model in models]
+    calls = [(method, model) for method in ("lossless", "blbb", "sdbb") for model in models]
     for method, model in [] if ARGS.quick else calls:
         with tempfile.TemporaryDirectory() as cache:
             command = [sys.executable, "-c", FIRST_CALL.format(method, model)]
@@ -182,8 +195,8 @@ def main() -> None:
         bars = axis.barh(raced["case"] + " vs " + raced["peer"], raced["ratio"], log=True)
         axis.bar_label(bars, fmt="{:.3g}×", padding=2)
         axis.axvline(1, color="black", linewidth=0.8)
-        axis.set(xlabel="times as fast as the peer, on one core", xlim=(0.3, None))
-        axis.margins(x=0.15)
+        reach = 0.3, 3 * raced["ratio"].max()
+        axis.set(xlabel="times as fast as the peer, on one core", xlim=reach)
         harness.save_plot(ARGS, "speed", figure)
 
 
