@@ -10,13 +10,12 @@ from bbdask.functionals.families import OVERSHOOT, Family, weigh_changes
 from bbdask.functionals.newton import Local, NewtonFit
 from bbdask.functionals.products import FEW_DRAWS, pair_products, unpack
 from bbdask.functionals.protocol import Block, Influence
-from bbdask.functionals.scatter import SLAB_CELLS
 from bbdask.rounds import Largest, Program, Sweep
-from bbdask.weights.tiles import TILE_CELLS, Weights, slab_size
+from bbdask.weights.tiles import Weights, slab_size
 
 # Up to here a slab's pair products fit the cache, and BLAS's symmetric product does not pay.
 FEW_TERMS = 48
-_SIGNS = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), TILE_CELLS)
+_SIGNS = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), slab_size(1))
 
 
 def likelihood(
@@ -27,7 +26,7 @@ def likelihood(
     lines = np.array([beta, move]) @ x
     terms = family.terms(lines[:1], lines[1:], block.data[-1], block.weights.mean[None])
     score, hessian = np.zeros(size), np.zeros((size, size))
-    step = max(256, SLAB_CELLS // size)
+    step = slab_size(1, 2 * size)
     for start in range(0, len(block), step):
         rows = slice(start, start + step)
         z = whiten @ x[:, rows]
@@ -77,7 +76,7 @@ class GLMFit(NewtonFit):
             return out
 
         with np.errstate(all="ignore"):
-            noise = block.weights.perturb(features, 2 * size + 1, draws)
+            noise = block.weights.perturb(features, 2 * size + 1, draws, np.float32)
         return (x @ (mean * residual)) @ self.back / self.weight, bends, noise / self.weight
 
     def scores(

@@ -1,6 +1,7 @@
 """Least squares."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,7 +10,7 @@ from bbdask.errors import FitError
 from bbdask.functionals import checks
 from bbdask.functionals.conjugate import LEAST_TERMS, conjugate_solutions
 from bbdask.functionals.linear_once import MOST_TERMS, least_squares_once
-from bbdask.functionals.products import FEW_DRAWS, solve_each, solve_products
+from bbdask.functionals.products import FEW_DRAWS, noise_products, solve_each, solve_products
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Influence, Layout, Shortcut
 from bbdask.functionals.scatter import block_scatter, invert_upper
 from bbdask.rounds import Program, Sweep, ready
@@ -78,7 +79,8 @@ class LeastSquaresFit(Fit):
     rows: int
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        return solve_products(self.transform, draws, self._solve)
+        products = partial(noise_products, self.transform)
+        return solve_products(products, len(self.transform), draws, self._solve)
 
     def _solve(self, noise: np.ndarray) -> np.ndarray:
         gram = noise[:, :-1, :-1] + self.weight * np.eye(len(self.terms))

@@ -141,7 +141,9 @@ class _EquationsFit(NewtonFit):
             features[size + j] = (axis @ features[:size] - axis @ self.whiten @ moved) / DIFFERENCE
         if mean.any():
             features[:, mean == 0] = 0.0
-        noise = block.weights.perturb(lambda rows: features[:, rows], len(features), draws)
+        noise = block.weights.perturb(
+            lambda rows: features[:, rows], len(features), draws, np.float64
+        )
         return features[:size] @ mean, self._bends(block), noise
 
     def _bends(self, whole: Block) -> np.ndarray:

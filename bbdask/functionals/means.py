@@ -75,7 +75,9 @@ class MeansFit(Fit):
     def _noise_sums(self, draws: np.ndarray, block: Block) -> np.ndarray:
         values: np.ndarray = np.ones((1 + self.width, len(block)), self.precision)
         values[1:] = self.features(block.data)
-        return block.weights.perturb(lambda rows: values[:, rows], len(values), draws)
+        return block.weights.perturb(
+            lambda rows: values[:, rows], len(values), draws, self.precision
+        )
 
     def influence(self) -> Program[Influence | None]:
         return ready(partial(self._influence, self.slopes() / self.weight))

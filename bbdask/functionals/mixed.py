@@ -10,7 +10,7 @@ from bbdask.functionals import checks
 from bbdask.functionals.linear import LeastSquaresFit
 from bbdask.functionals.mixed_groups import Grouping, add_group_products
 from bbdask.functionals.mixed_likelihood import Reader, Within, maximise
-from bbdask.functionals.products import FEW_DRAWS, batches, pair_count, unpack
+from bbdask.functionals.products import FEW_DRAWS, pair_count, solve_products
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
 from bbdask.functionals.scatter import Scatter
 from bbdask.rounds import Largest, Program, Sweep, ready
@@ -202,13 +202,7 @@ class MixedFit(LeastSquaresFit):
     random_covariance: np.ndarray
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        size = len(self.terms) + 1
-        roots = np.empty((len(draws), len(self.terms)))
-        for run in batches(len(draws), pair_count(size)):
-            noise = yield Sweep(partial(self._noise_products, draws[run]))
-            for part in batches(len(noise), size**2, 2**17):
-                roots[run][part] = self._solve(unpack(noise[part], size))
-        return roots
+        return solve_products(self._noise_products, len(self.terms) + 1, draws, self._solve)
 
     def _noise_products(self, draws: np.ndarray, block: Block) -> np.ndarray:
         """Σ noise·UᵀV̂⁻¹U over groups, as draws × pairs."""
@@ -223,7 +217,7 @@ class MixedFit(LeastSquaresFit):
             return sums.astype(np.float32).T
 
         if len(draws) > FEW_DRAWS:
-            return weights.perturb(products, pair_count(size), draws)
+            return weights.perturb(products, pair_count(size), draws, np.float32)
         noise, total = weights.dense(draws) - weights.mean, np.zeros((len(draws), size, size))
         for slab in grouping.slabs(block.data, self.transform):
             rows = slab.whiten(self.factor)

@@ -9,7 +9,6 @@ from bbdask.functionals.protocol import Block
 from bbdask.functionals.scatter import product_rows
 from bbdask.rounds import Program, Sweep
 from bbdask.weights.compiling import kernel
-from bbdask.weights.dots import aligned
 
 # A task's result, in float64 cells (64 MB). More draws than fit take further sweeps.
 MOST_CELLS = 2**23
@@ -34,7 +33,7 @@ def _multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 
 def pair_products(values: np.ndarray) -> np.ndarray:
     """The products vᵢvⱼ for i ≤ j of C-ordered variables × rows, as pairs × rows."""
-    out = aligned((pair_count(len(values)), values.shape[1]), values.dtype)
+    out = np.empty((pair_count(len(values)), values.shape[1]), values.dtype)
     _fill_pairs(out, values)
     return out
 
@@ -88,7 +87,9 @@ def noise_products(transform: np.ndarray, draws: np.ndarray, block: Block) -> np
         return (transform @ block.data[:, rows]).astype(np.float32)
 
     if len(draws) > FEW_DRAWS:
-        return weights.perturb(lambda rows: pair_products(whitened(rows)), pair_count(size), draws)
+        return weights.perturb(
+            lambda rows: pair_products(whitened(rows)), pair_count(size), draws, np.float32
+        )
     total = np.zeros((len(draws), size, size))
     step = product_rows(size)
     for rows in weights.slabs(4 * step):
@@ -102,12 +103,15 @@ def noise_products(transform: np.ndarray, draws: np.ndarray, block: Block) -> np
 
 
 def solve_products(
-    transform: np.ndarray, draws: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+    products: Callable[[np.ndarray, Block], np.ndarray],
+    size: int,
+    draws: np.ndarray,
+    solve: Callable[[np.ndarray], np.ndarray],
 ) -> Program[np.ndarray]:
-    """Apply `solve` to stacks of the draws' `noise_products`, unpacked, in bounded memory."""
-    size, solved = len(transform), []
+    """Apply `solve` to stacks of the draws' pair `products`, unpacked, in bounded memory."""
+    solved = []
     for run in batches(len(draws), pair_count(size)):
-        packed = yield Sweep(partial(noise_products, transform, draws[run]))
+        packed = yield Sweep(partial(products, draws[run]))
         for part in batches(len(packed), size * size, 2**17):
             solved.append(solve(unpack(packed[part], size)))
     return np.concatenate(solved)

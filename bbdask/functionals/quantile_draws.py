@@ -56,7 +56,7 @@ def _scores(
     def pulls(rows: slice) -> np.ndarray:
         return design.regressors(block.data[:, rows]) * slopes[rows]
 
-    noise = block.weights.perturb(pulls, len(design.turn), draws)
+    noise = block.weights.perturb(pulls, len(design.turn), draws, np.float64)
     return design.total(block.data, block.weights.mean * slopes), noise
 
 

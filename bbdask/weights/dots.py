@@ -33,15 +33,6 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _LINE_BYTES)
 
 
-def add_product(total: np.ndarray, tile: np.ndarray, values: np.ndarray) -> None:
-    """total += tile @ values.T, multiplied in the dtype of `values`."""
-    narrow = len(values) <= MOST_COLUMNS and len(tile) >= _HEIGHT
-    if narrow and values.dtype == tile.dtype:
-        add_dots(total, tile, np.ascontiguousarray(values), tile.shape[1], False)
-    else:
-        total += tile.astype(values.dtype, copy=False) @ values.T
-
-
 @kernel
 def add_dots(
     total: np.ndarray, left: np.ndarray, right: np.ndarray, count: int, upper: bool

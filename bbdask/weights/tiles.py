@@ -8,10 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from bbdask.weights.dots import add_product, aligned
+from bbdask.weights.dots import MOST_COLUMNS
+from bbdask.weights.sums import add_noise_sums
 from bbdask.weights.variates import fill_exponential, fill_first_gammas, fill_gamma
 
-TILE_CELLS = 2**17  # 512 kB of float32: half of a typical L2 cache
+# 2 MB of float32: within a last-level cache, and long work between two turns at the GIL.
+TILE_CELLS = 2**19
 SLAB_ROWS = 512
 
 
@@ -59,25 +61,29 @@ class Weights(ABC):
         return np.maximum(out, self.mean * 2.0**-25, out=out)
 
     def perturb(
-        self, features: Callable[[slice], np.ndarray], width: int, draws: np.ndarray
+        self,
+        features: Callable[[slice], np.ndarray],
+        width: int,
+        draws: np.ndarray,
+        dtype: type,
     ) -> np.ndarray:
         """Σᵢ noise[d, i]·features[:, i], draws × width in float64.
 
-        `features(rows)` gives width × rows. Tiles are multiplied in its dtype, so float32
+        `features(rows)` gives width × rows. Tiles are multiplied in `dtype`, so for float32 the
         features must be centred and scaled; tiles are summed in float64.
         """
         total = np.zeros((len(draws), width))
         for rows in self.slabs(slab_size(len(draws), width)):
-            values = None
+            values: np.ndarray | None = None
             for at, tile in self.noise(rows, draws):
-                values = features(rows) if values is None else values
-                add_product(total[at], tile, values)
+                values = features(rows).astype(dtype, copy=False) if values is None else values
+                total[at] += tile.astype(dtype, copy=False) @ values.T
         return total
 
 
 def slab_size(draws: int, width: int = 1) -> int:
     """Rows per slab, so that neither a tile of weights nor the features leave the cache."""
-    return max(SLAB_ROWS, TILE_CELLS // max(draws, width, 4) // 64 * 64)
+    return max(SLAB_ROWS, TILE_CELLS // max(draws, width, 16) // 64 * 64)
 
 
 @dataclass(frozen=True)
@@ -108,18 +114,14 @@ class KeyedWeights(Weights):
     def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         if self.still:
             return
-        units = np.array(self.units[rows], np.uint64)  # one array type, so one compilation
-        if self.scale is None:
-            scale = np.ones(len(units), np.float32)
-        else:
-            scale = self.scale[rows].astype(np.float32)
+        units, scale = self._for_kernels(rows)
         height = max(4, TILE_CELLS // len(units) // 4 * 4)
         buffer = np.empty((0, len(units)), np.float32)
         for start in range(0, len(draws), height):
             wanted = draws[start : start + height]
             quads, picks = _quads(wanted)
             if len(buffer) < 4 * len(quads):
-                buffer = aligned((4 * len(quads), len(units)), np.float32)
+                buffer = np.empty((4 * len(quads), len(units)), np.float32)
             if self.shape == 1:
                 fill_exponential(buffer, units, scale, quads, np.uint64(self.key))
             else:
@@ -127,6 +129,30 @@ class KeyedWeights(Weights):
                 key, shape = np.uint64(self.key), float(self.shape)
                 fill_gamma(buffer, units, scale, quads, key, shape, needed)
             yield slice(start, start + len(wanted)), buffer[picks]
+
+    def perturb(
+        self,
+        features: Callable[[slice], np.ndarray],
+        width: int,
+        draws: np.ndarray,
+        dtype: type,
+    ) -> np.ndarray:
+        if self.still or dtype is not np.float32 or width > MOST_COLUMNS or len(draws) < 4:
+            return super().perturb(features, width, draws, dtype)
+        quads, picks = _quads(draws)
+        total = np.zeros((4 * len(quads), width))
+        for rows in self.slabs(slab_size(1, width)):
+            add_noise_sums(
+                total, features(rows), *self._for_kernels(rows), quads, self.key, self.shape
+            )
+        return total[picks]
+
+    def _for_kernels(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Units and scales as arrays of one type each, so that a kernel compiles once."""
+        units = np.array(self.units[rows], np.uint64)
+        if self.scale is None:
+            return units, np.ones(len(units), np.float32)
+        return units, self.scale[rows].astype(np.float32)
 
     def first_noise(
         self, ranges: np.ndarray, keys: Sequence[int], shapes: Sequence[float]

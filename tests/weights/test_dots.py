@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bbdask.weights.dots import add_dots, add_product, aligned
+from bbdask.weights.dots import add_dots, aligned
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -28,16 +28,6 @@ def test_the_upper_triangle_is_whole(size):
     rows, total = np.random.default_rng(0).normal(size=(size, 37)), np.zeros((size, size))
     add_dots(total, rows, rows, 37, True)
     assert_allclose(np.triu(total), np.triu(rows @ rows.T), atol=1e-12)
-
-
-@pytest.mark.parametrize(("draws", "width"), [(1, 3), (9, 3), (9, 300)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_product_of_any_shape_and_layout(draws, width, dtype):
-    rng, total = np.random.default_rng(0), np.zeros((draws, width))
-    tile = rng.integers(9, size=(draws, 50)).astype(np.float32)
-    values = rng.integers(9, size=(50, width)).astype(dtype).T
-    add_product(total, tile, values)
-    assert_array_equal(total, tile @ values.T)
 
 
 def test_aligned_arrays_start_a_cache_line():
