@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bbdask as bb
-from tests.methods.support import METHODS, STRICT, SUBSETTING, assert_same, people, quick
+from tests.methods.support import METHODS, STRICT, SUBSETTING, assert_same, people, quick, quietly
 
 pytestmark = STRICT
 every_method = pytest.mark.parametrize("method", [*METHODS, "bootstrap"])
@@ -128,9 +128,13 @@ def test_one_row_is_refused_or_doubted(method):
 
 @every_method
 def test_a_seed_is_filled_in_and_replays(method):
-    first, second = (quick(method, bb.Mean("x"), people(), seed=None, draws=4) for _ in range(2))
+    # Quietly, as four draws under some seeds look doubtful.
+    first, second = (
+        quietly(quick, method, bb.Mean("x"), people(), seed=None, draws=4) for _ in range(2)
+    )
     assert first.seed != second.seed
-    assert_same(getattr(bb, first.method)(bb.Mean("x"), people(), **first.options), first)
+    again = quietly(getattr(bb, first.method), bb.Mean("x"), people(), **first.options)
+    assert_same(again, first)
 
 
 def test_numpy_and_float_spellings_of_whole_numbers():

@@ -73,7 +73,8 @@ def test_every_kind_of_partial_result_comes_back_whole(method, functional, tmp_p
 @every_method
 def test_without_a_seed_the_first_runs_is_taken(method, tmp_path):
     first, second = (
-        quick(method, LINE, people(), seed=None, draws=4, checkpoint=tmp_path) for _ in "12"
+        quietly(quick, method, LINE, people(), seed=None, draws=4, checkpoint=tmp_path)
+        for _ in "12"
     )
     assert first.seed == second.seed
     assert_same(second, first)
