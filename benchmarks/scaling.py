@@ -1,4 +1,4 @@
-"""How lossless `Linear` scales with rows, terms and draws on one core, and with workers."""
+"""How lossless `Linear` scales with rows, terms and draws, and each method with workers."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -49,12 +49,15 @@ def bare_products(draws: int, seed: int = 0) -> None:
 def workers(quick: bool) -> Iterator[dict]:
     """One worker and two take turns, as the machine's own pace drifts."""
     model, draws = bb.Linear(datasets.formula(10)), 40 if quick else 1000
-    with datasets.store(20_000 if quick else 4 * 10**6, 10) as path:
+    logistic = bb.Logistic(datasets.formula(10).replace("y", "hit"))
+    with datasets.store(20_000 if quick else 4 * 10**6, 10, extras=True) as path:
         runs = {
             "bare products": (bare_products, draws),
             "lossless": (partial(bb.lossless, model, path), draws),
             "blbb": (partial(bb.blbb, model, path, gamma=0.7), draws),
             "sdbb": (partial(bb.sdbb, model, path, gamma=0.7), 5 * draws),
+            "lossless Logistic": (partial(bb.lossless, logistic, path), draws),
+            "sdbb Logistic": (partial(bb.sdbb, logistic, path, gamma=0.7), draws // 2),
         }
         schedulers, turns = (["threads"], 1) if quick else (["threads", "cluster"], TURNS)
         for scheduler, _, count in product(schedulers, range(turns), (1, 2)):

@@ -74,6 +74,7 @@ class StoreSource(Source):
             blank={name: self._columns[name].blank() for name in columns},
             cut=lambda spans: Job(partial(_read, self._folder, self.identity, columns, spans)),
             edges=edges_of(self.lengths),
+            seeks=self._folder.local,
         )
 
     def grains(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -39,6 +39,8 @@ class Reader:
     #: While `edges` is None, the job of each chunk.
     unmeasured: Sequence[Job] = ()
     graph: Graph = field(default_factory=dict)
+    #: Whether a job holds only its own rows in memory, and not the whole chunks that they lie in.
+    seeks: bool = False
 
     @property
     def count(self) -> int:

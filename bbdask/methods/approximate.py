@@ -159,7 +159,9 @@ class Approximation:
             return how.budget - engine.elapsed - finishing
 
         little, subset_rows = state.little, state.size * rows.ruler.rows / rows.ruler.units
-        at_once = subsets_at_once(self.common, little.problem.view, little.draws, subset_rows)
+        at_once = subsets_at_once(
+            self.common, little.problem.view, little.draws, rows.reader, subset_rows
+        )
         piece_of, source = partial(rows.piece, at_once=at_once), rows.reader.graph
         stream = waves(
             engine, little, to_run, piece_of, source, least=how.least_subsets, time_left=time_left

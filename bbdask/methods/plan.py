@@ -28,7 +28,7 @@ from bbdask.runtime.engine import Engine
 from bbdask.runtime.process import tuned_process
 
 PILOT_SECONDS = 0.15
-# The steps that a pilot does not run, in seconds, as benchmarks/plan.py finds them.
+# The steps that a pilot does not run, in seconds, as measured on the benchmarks' machine.
 SHUFFLE_PER_ROW, SHUFFLE_PER_CELL, COUNT_PER_CELL = 8e-8, 1.5e-8, 1.5e-9
 PER_SUBSET, PER_ROOT = 2.5e-4, 2e-7
 
@@ -182,7 +182,7 @@ class Planner:
         rows, all_subsets = size * self.rows / units, math.ceil(units / size)
         most = all_subsets if how.method == "blbb" else how.most_sdbb_draws
         each = costs.subset(rows)
-        at_once = subsets_at_once(self.common, costs.view, how.draws_each, rows)
+        at_once = subsets_at_once(self.common, costs.view, how.draws_each, self.reader, rows)
         if repeats := min(16, int(2 * self.seconds / (each * at_once))):
             rehearsed = trial.rehearse(self.engine, self.reader, int(rows), at_once, repeats)
             each = each if math.isnan(rehearsed) else rehearsed
@@ -204,7 +204,7 @@ class Planner:
         count = most
         while how.budget is not None and count > how.least_subsets and total(count) > how.budget:
             count = max(how.least_subsets, int(count * 0.98))
-        needed = int(rows * memory.row_bytes(costs.view))
+        needed = int(at_once * rows * memory.row_bytes(costs.view))
         return Forecast(
             seconds=total(count),
             memory=needed,

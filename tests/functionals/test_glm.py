@@ -15,7 +15,7 @@ from bbdask.errors import FitError, InputError
 from bbdask.functionals import newton
 from bbdask.functionals.glm import Logistic, Poisson
 from bbdask.functionals.protocol import Block, Layout
-from bbdask.weights.tiles import AtomWeights, KeyedWeights
+from bbdask.weights.tiles import AtomWeights, KeyedWeights, Weights
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 both = pytest.mark.parametrize("model", [Logistic, Poisson])
@@ -279,6 +279,8 @@ def test_a_draw_that_does_not_converge_is_nan(monkeypatch):
 
 @dataclass(frozen=True)
 class QuietOddDraws(KeyedWeights):
+    perturb = Weights.perturb  # the one that goes through `noise`
+
     def noise(self, rows, draws):
         for at in np.flatnonzero(draws % 2 == 0):
             for _, tile in super().noise(rows, draws[at : at + 1]):

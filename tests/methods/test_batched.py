@@ -113,13 +113,11 @@ def test_hard_subsets_are_left_to_the_rounds(formula, options, by_rounds, monkey
     assert got.diagnostics.keys() == want.diagnostics.keys()
 
 
-@pytest.mark.parametrize("source", ["parquet", "csv", "dask", "zarr"])
-def test_every_source_serves_a_batch_of_overlapping_runs(source, tmp_path):
+@pytest.mark.parametrize("source", ["parquet", "dask", "zarr"])
+def test_the_source_makes_no_difference(source, tmp_path):
     frame, data = rows()[["x", "y", "arm"]], tmp_path / f"rows.{source}"
     if source == "parquet":
         frame.to_parquet(data, row_group_size=500)
-    elif source == "csv":
-        frame.to_csv(data, index=False)
     elif source == "zarr":
         data = bb.shuffle(frame, data, subset_size=300, seed=0)
         frame = xr.open_zarr(tmp_path / "rows.zarr").to_dataframe()

@@ -58,7 +58,9 @@ def test_any_rows_and_draws_have_the_weights_they_have_among_all(weights, draws,
 
 @each_kind
 @pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (np.float64, 1e-8)])
-@pytest.mark.parametrize("draws", [DRAWS, np.arange(3, 74), np.array([7]), np.array([1, 2, 150, 298])], ids=len)
+@pytest.mark.parametrize(
+    "draws", [DRAWS, np.arange(3, 74), np.array([7]), np.array([1, 2, 150, 298])], ids=len
+)
 def test_perturb_is_the_dense_noise_times_the_features(weights, dtype, error, draws):
     features = np.random.default_rng(1).normal(size=(5, ROWS)).astype(dtype)
     want = (weights.dense(draws) - weights.mean) @ features.T

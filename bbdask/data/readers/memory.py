@@ -35,6 +35,7 @@ def memory_reader(columns: Columns, lengths: Sequence[int]) -> Reader:
         blank={name: compacted(column[:0]) for name, column in columns.items()},
         cut=lambda spans: Job(Rows(columns, spans)),
         edges=edges_of(lengths),
+        seeks=True,
     )
 
 
