@@ -1,6 +1,7 @@
 """Dask graphs: a task per piece, and a binary tree that merges their results."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -40,7 +41,7 @@ class Builder:
         for piece in pieces:
             needs = list(dict.fromkeys(key for job in piece.jobs for key in job.needs))
             inputs = [TaskRef(self.adopt(key)) for key in needs]
-            keys.append(self.task("visit", partial(_run, piece, needs), TaskRef(work), *inputs))
+            keys.append(self.task("visit", _Visit(piece, needs), TaskRef(work), *inputs))
         return keys
 
     def adopt(self, key: Key) -> Key:
@@ -71,11 +72,21 @@ def subtrees(start: int, stop: int) -> Iterator[range]:
         start += size
 
 
-def _run(piece: Piece, needs: Sequence[Key], work: Work, *values: Any) -> Any:
-    given = dict(zip(needs, values, strict=True))
-    loads = [partial(job.call, *(given[key] for key in job.needs)) for job in piece.jobs]
-    with tuned_process():
-        return work(piece.label, loads)
+@dataclass(frozen=True, eq=False)
+class _Visit:
+    piece: Piece
+    needs: Sequence[Key]
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    def __call__(self, work: Work, *values: Any) -> Any:
+        given = dict(zip(self.needs, values, strict=True))
+        loads = [partial(job.call, *(given[key] for key in job.needs)) for job in self.piece.jobs]
+        with tuned_process():
+            return work(self.piece.label, loads)
+
+    def __dask_tokenize__(self) -> str:
+        """Without this, a Client walks through every piece to name the graph, as workers wait."""
+        return self.token
 
 
 def _merge(left: Any, right: Any) -> Any:
