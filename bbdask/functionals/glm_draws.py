@@ -10,6 +10,7 @@ from bbdask.functionals.families import OVERSHOOT, Family, weigh_changes
 from bbdask.functionals.newton import Local, NewtonFit
 from bbdask.functionals.products import FEW_DRAWS, pair_products, unpack
 from bbdask.functionals.protocol import Block, Influence
+from bbdask.functionals.slabs import stacks, summed_product
 from bbdask.rounds import Largest, Program, Sweep
 from bbdask.weights.tiles import Weights, slab_size
 
@@ -26,12 +27,10 @@ def likelihood(
     lines = np.array([beta, move]) @ x
     terms = family.terms(lines[:1], lines[1:], block.data[-1], block.weights.mean[None])
     score, hessian = np.zeros(size), np.zeros((size, size))
-    step = slab_size(1, 2 * size)
-    for start in range(0, len(block), step):
-        rows = slice(start, start + step)
-        z = whiten @ x[:, rows]
-        score += z @ terms.residual[0, rows]
-        hessian += _gram(z, terms.variance[0, rows])
+    for values, residual, variance in stacks(x, terms.residual, terms.variance):
+        z = whiten @ values
+        score += summed_product(z, residual)[:, 0]
+        hessian += _gram(z, variance).sum(axis=0)
     return score, hessian, float(terms.loss[0]), Largest(terms.extremes[0])
 
 
@@ -71,7 +70,7 @@ class GLMFit(NewtonFit):
             curvatures *= root[rows].astype(np.float32)
             np.square(curvatures, out=curvatures)
             z *= pull[rows]
-            bends[:] += curvatures @ z.T
+            bends[:] += sum(summed_product(*pair) for pair in stacks(curvatures, z))
             out[-1] = residual[rows] * _SIGNS[: z.shape[1]]
             return out
 
@@ -167,7 +166,7 @@ def _add_hessians(totals: np.ndarray, variances: np.ndarray, z: np.ndarray) -> N
 
 
 def _gram(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    if len(z) <= FEW_TERMS:
-        return (z * weights) @ z.T
+    if z.shape[-2] <= FEW_TERMS:
+        return (z * weights) @ z.mT
     scaled = z * np.sqrt(weights)
-    return scaled @ scaled.T
+    return scaled @ scaled.mT

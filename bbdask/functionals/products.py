@@ -6,9 +6,10 @@ from functools import cache, partial
 import numpy as np
 
 from bbdask.functionals.protocol import Block
-from bbdask.functionals.scatter import product_rows
+from bbdask.functionals.slabs import stacks, summed_product
 from bbdask.rounds import Program, Sweep
 from bbdask.weights.compiling import kernel
+from bbdask.weights.tiles import slab_size
 
 # A task's result, in float64 cells (64 MB). More draws than fit take further sweeps.
 MOST_CELLS = 2**23
@@ -91,13 +92,12 @@ def noise_products(transform: np.ndarray, draws: np.ndarray, block: Block) -> np
             lambda rows: pair_products(whitened(rows)), pair_count(size), draws, np.float32
         )
     total = np.zeros((len(draws), size, size))
-    step = product_rows(size)
-    for rows in weights.slabs(4 * step):
+    for rows in weights.slabs(slab_size(len(draws))):
         for at, tile in weights.noise(rows, draws):
-            data = block.data[:, rows]
-            for start in range(0, data.shape[1], step):
-                values = (transform @ data[:, start : start + step]).astype(np.float32)
-                total[at] += (tile[:, None, start : start + step] * values) @ values.T
+            for data, noise in stacks(block.data[:, rows], tile):
+                values = (transform @ data).astype(np.float32)
+                for d, sums in enumerate(total[at]):
+                    sums += summed_product(noise[:, d, None] * values, values)
     first, second = _pairs(size)
     return total[:, first, second]
 

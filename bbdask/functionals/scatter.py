@@ -9,10 +9,9 @@ from scipy.linalg import lapack
 
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Block
+from bbdask.functionals.slabs import stacks, summed_product
 
 SLAB_CELLS = 2**16
-# OpenBLAS has a much faster kernel for products of up to this many multiplications.
-SMALL_PRODUCT = 10**6
 # Cholesky squares the condition number; past this, Householder's QR takes over.
 WORST_CONDITION = 1e3
 
@@ -100,21 +99,15 @@ class Scatter:
         )
 
 
-def product_rows(variables: int) -> int:
-    """How many rows to take at a time in a product of a block with itself."""
-    return min(4096, SMALL_PRODUCT // (variables * (variables + 1))) if variables < 34 else 2048
-
-
 def _sums_about(data: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ w·d·(dᵀ, 1) for d = x − centre."""
     size, uniform = len(data), weights.min() == weights.max()
-    step = product_rows(size)
-    slab, sums = np.empty((size + 1, min(step, len(weights)))), np.zeros((size, size + 1))
-    slab[-1] = 1
-    for at in range(0, len(weights), step):
-        part = slab[:, : min(step, len(weights) - at)]
-        left = np.subtract(data[:, at : at + step], centre[:, None], out=part[:-1])
-        sums += (left if uniform else left * weights[at : at + step]) @ part.T
+    sums = np.zeros((size, size + 1))
+    for values, each in stacks(data, weights):
+        right = np.empty((len(values), size + 1, values.shape[2]))
+        right[:, -1] = 1
+        left = np.subtract(values, centre[:, None], out=right[:, :-1])
+        sums += summed_product(left if uniform else left * each, right)
     return sums * weights[0] if uniform else sums
 
 

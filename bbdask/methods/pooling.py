@@ -55,7 +55,8 @@ class Tally:
     def add(self, subset: Subset, outcome: Outcome) -> None:
         self.subsets.append(subset)
         self.terms = self.terms or outcome.terms
-        self.outcomes.append(replace(_in_order(outcome, self.terms), pooled=None))
+        slim = outcome if outcome.pooled is None else replace(outcome, pooled=None)
+        self.outcomes.append(_in_order(slim, self.terms))
         self.seen_grains += size_of(subset.fresh)
         self._seen_rows += outcome.fresh_rows
         self._seen_units += outcome.fresh_units
