@@ -152,10 +152,10 @@ def subsets() -> Rows:
 FIRST_CALL = """
 import time, warnings, numpy as np, bbdask as bb
 warnings.simplefilter("ignore")
-x = np.random.default_rng(0).normal(size=(2, 1000))
-data = {{"x": x[0], "y": 1.0 * (x.sum(0) > 0), "g": np.arange(1000) // 4}}
+x = np.random.default_rng(0).normal(size=(2, 130_000))  # enough to need the loops for long work
+data = {{"x": x[0], "y": 1.0 * (x.sum(0) > 0), "g": np.arange(130_000) // 2}}
 method, model, began = bb.{0}, bb.{1}, time.perf_counter()
-method(model, data, seed=0, draws=100)
+method(model, data, seed=0, draws=30 if method is bb.sdbb else 200)
 print(time.perf_counter() - began)
 """
 

@@ -137,7 +137,9 @@ class KeyedWeights(Weights):
         draws: np.ndarray,
         dtype: type,
     ) -> np.ndarray:
-        if self.still or dtype is not np.float32 or width > MOST_COLUMNS or len(draws) < 4:
+        # A tile or two gain too little to be worth compiling another loop for.
+        few = len(draws) < 4 or len(self.units) * len(draws) <= 2 * TILE_CELLS
+        if few or self.still or dtype is not np.float32 or width > MOST_COLUMNS:
             return super().perturb(features, width, draws, dtype)
         quads, picks = _quads(draws)
         total = np.zeros((4 * len(quads), width))

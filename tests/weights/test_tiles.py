@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bbdask.weights import tiles
 from bbdask.weights.tiles import AtomWeights, KeyedWeights, derive_key
 
 ROWS, DRAWS = 1300, np.arange(300)
@@ -61,7 +62,11 @@ def test_any_rows_and_draws_have_the_weights_they_have_among_all(weights, draws,
 @pytest.mark.parametrize(
     "draws", [DRAWS, np.arange(3, 74), np.array([7]), np.array([1, 2, 150, 298])], ids=len
 )
-def test_perturb_is_the_dense_noise_times_the_features(weights, dtype, error, draws):
+@pytest.mark.parametrize("tile_cells", [tiles.TILE_CELLS, 1000], ids=["few tiles", "many"])
+def test_perturb_is_the_dense_noise_times_the_features(
+    weights, dtype, error, draws, tile_cells, monkeypatch
+):
+    monkeypatch.setattr(tiles, "TILE_CELLS", tile_cells)
     features = np.random.default_rng(1).normal(size=(5, ROWS)).astype(dtype)
     want = (weights.dense(draws) - weights.mean) @ features.T
     got = weights.perturb(lambda rows: features[:, rows], 5, draws, dtype)
