@@ -33,7 +33,7 @@ def field_of(values: Any) -> Field:
     if isinstance(values, pa.ChunkedArray | pa.Array):
         if pa.types.is_dictionary(values.type):
             return declared(_dictionary_of(values))
-        return Field(arrow_kind(values.type))
+        return arrow_field(values.type)
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return declared(dtype.categories)
@@ -51,6 +51,11 @@ def declared(levels: pd.Index) -> Field:
     if not 0 < len(levels) <= MOST_DECLARED_LEVELS:
         return Field("text")
     return Field("text", tuple(dict.fromkeys(_plain_levels(levels).tolist())))
+
+
+def arrow_field(of: pa.DataType) -> Field:
+    """Describe a column by its Arrow type alone, which declares no levels."""
+    return Field(arrow_kind(of))
 
 
 def arrow_kind(of: pa.DataType) -> Kind:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Span, cut_at, edges_of, even_lengths
 from bbdask.data.columns import Column, Columns, Field, Schema, concatenate, row_count, take
-from bbdask.data.convert import arrow_kind, as_column, compacted, field_of
+from bbdask.data.convert import arrow_field, as_column, compacted, field_of
 from bbdask.data.readers.names import positions, require_equal_lengths
 from bbdask.data.table import Reader, Source
 from bbdask.runtime.jobs import Job
@@ -102,7 +102,7 @@ def polars_schema(dtypes: Any, wanted: Sequence[str] | None) -> Schema:
         elif dtype in (pl.Object, pl.Int128):
             schema[name] = Field("other")
         else:
-            schema[name] = Field(arrow_kind(pl.Series([], dtype=dtype).to_arrow().type))
+            schema[name] = arrow_field(pl.Series([], dtype=dtype).to_arrow().type)
     return schema
 
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from bbdask.data.chunking import FILE_CHUNK_ROWS, Span, edges_of, pieces_of, regrouped
 from bbdask.data.columns import Columns, Field
-from bbdask.data.convert import arrow_kind, field_of, from_arrow, is_arrow_string
+from bbdask.data.convert import arrow_field, field_of, from_arrow, is_arrow_string
 from bbdask.data.locations import Location
 from bbdask.data.readers.names import positions
 from bbdask.data.table import Reader, Source
@@ -85,7 +85,7 @@ class ParquetSource(Source):
         types = self._types[name]
         of = next((of for of in types if of is not None and of != pa.null()), pa.null())
         if not pa.types.is_dictionary(of):
-            return Field(arrow_kind(of))
+            return arrow_field(of)
         # A categorical's order is kept only in its pages.
         with _opened(types[of]) as parquet:
             first = next(parquet.iter_batches(1, columns=[name], use_threads=False), None)
