@@ -11,6 +11,7 @@ from typing import Any
 import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.memory import MemoryFileSystem
 
 from bbdask.errors import BBDaskError, InputError, InputTypeError, MissingExtraError, StorageError
 
@@ -36,6 +37,9 @@ class Location:
             raise MissingExtraError(message) from error
         except ValueError as error:
             raise InputError(f"{url!r} cannot be opened: {error}") from error
+        if "::" in url and isinstance(fs, LocalFileSystem | MemoryFileSystem):
+            # These would ignore all from the "::" on, and so lead to another file.
+            raise InputError(f"{url!r} holds '::', which chains URLs; use a name without it")
         fs.invalidate_cache()
         return cls(fs, inner.rstrip("/") or inner)
 

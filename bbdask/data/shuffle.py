@@ -15,7 +15,7 @@ from bbdask.data.locations import Location
 from bbdask.data.order import cluster_starts, grain_size, grains_of, sort_keys, stable_sort
 from bbdask.data.readers.memory import ShuffledMemorySource
 from bbdask.data.scratch import Scratch
-from bbdask.data.storage.target import check_target, staged
+from bbdask.data.storage.target import check_target, staged, target_of
 from bbdask.data.storage.writer import guessed_row_bytes, write_store
 from bbdask.data.store import StoreSource
 from bbdask.data.table import Table
@@ -78,7 +78,7 @@ def shuffle(
         raise InputTypeError(f"overwrite must be True or False, not {overwrite!r}")
     if not isinstance(cluster, str | None):
         raise InputTypeError(f"cluster must be the name of one column, not {cluster!r}")
-    target = Location.of(path, storage_options)
+    target = target_of(path, storage_options)
     names = sources.column_names(columns)
     options = storage_options if sources.paths_in(source) else None
     table = sources.table(source, columns=names and _with(names, cluster), storage_options=options)

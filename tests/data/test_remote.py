@@ -11,7 +11,7 @@ from moto.server import ThreadedMotoServer
 from bbdask.data.shuffle import shuffle
 from bbdask.data.sources import table
 from bbdask.data.storage import writer
-from bbdask.errors import StorageError
+from bbdask.errors import InputError, StorageError
 from tests.data.tables import assert_holds, read, sample
 
 
@@ -108,6 +108,38 @@ def test_a_failure_leaves_the_old_store_whole(s3, bucket, options, monkeypatch, 
     with pytest.raises(StorageError, match="the line dropped"):
         shuffle(np.arange(5), url, subset_size=9, overwrite=True, storage_options=options)
     assert contents(s3, bucket) == before
+
+
+@pytest.mark.parametrize("system", ["s3", "memory", "file"])
+@pytest.mark.parametrize("name", ["run[12].zarr", "run?.zarr", "r*", "run[12].zarr/in"])
+def test_a_name_is_never_a_pattern(bucket, options, tmp_path, monkeypatch, system, name):
+    def neighbours():
+        fs.invalidate_cache()
+        return {path: fs.cat_file(path) for path in fs.find(root) if f"/{name}/" not in path}
+
+    base = bucket if system == "s3" else f"{system}://{tmp_path}"
+    settings = {"subset_size": 9, "storage_options": options if system == "s3" else {}}
+    fs, root = fsspec.url_to_fs(base, **settings["storage_options"])
+    shuffle(np.arange(3), f"{base}/run1.zarr", **settings)
+    fs.makedirs(f"{root}/run2.zarr/in", exist_ok=True)
+    fs.pipe_file(f"{root}/run2.zarr/in/notes", b"mine")
+    before, url = neighbours(), f"{base}/{name}"
+    shuffle(np.arange(5), url, **settings)
+    shuffle(np.arange(7), url, overwrite=True, **settings)
+    monkeypatch.setattr(writer, "_finish", lambda *_: 1 / 0)
+    with pytest.raises((StorageError, ZeroDivisionError)):
+        shuffle(np.arange(2), url, overwrite=True, **settings)
+    assert neighbours() == before
+    assert len(fs.ls(root)) == 3
+    rows = table(url, storage_options=settings["storage_options"])
+    assert sorted(read(rows)["x0"]) == list(range(7))
+
+
+def test_a_name_that_would_be_cut_short(bucket, options, tmp_path):
+    with pytest.raises(StorageError, match="as an option"):
+        shuffle(np.arange(5), f"{bucket}/run?versionId=1", storage_options=options)
+    with pytest.raises(InputError, match="chains URLs"):
+        shuffle(np.arange(5), tmp_path / "run::2.zarr")
 
 
 def test_an_absent_bucket(options):

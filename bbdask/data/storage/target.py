@@ -2,14 +2,31 @@
 
 import os
 import posixpath
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from typing import Any
 from uuid import uuid4
 
 from bbdask.data.locations import Location
 from bbdask.data.scratch import remove_folder
 from bbdask.data.storage import manifest as meta
 from bbdask.errors import StorageError, listing
+
+MAX_REQUESTS = 32
+
+
+def target_of(path: Any, storage_options: Mapping[str, Any] | None) -> Location:
+    """Where a path leads, unless its file system would cut the name short and write elsewhere."""
+    target, url = Location.of(path, storage_options), str(path)
+    dropped = any(mark in url and mark not in target.path for mark in "?#")
+    if not target.local and (dropped or re.search(r"\?(versionId|generation)=", url)):
+        raise StorageError(
+            f"the file system reads the end of {url!r} as an option and not as part of the name; "
+            "choose a name without '?' or '#'"
+        )
+    return target
 
 
 def check_target(target: Location, sources: Sequence[Location], overwrite: bool) -> None:
@@ -80,19 +97,19 @@ def _move(source: Location, target: Location) -> None:
         os.rename(source.path, target.path)
         return
     fs = source.fs
-    fs.invalidate_cache()
-    files = [path.removeprefix(f"{source.path}/") for path in fs.find(source.path)]
+    files = [name for name in _contents(source, "file") if posixpath.basename(name)]
     rest = [name for name in files if name != meta.ROOT]
+
+    def copy(name: str) -> None:
+        fs.cp_file((source / name).path, (target / name).path)
+
     try:
         for folder in {posixpath.dirname((target / name).path) for name in files}:
             Location(fs, folder).make_folder()
         meta.write_json(target / meta.ROOT, meta.unfinished_metadata())
-        if rest:
-            fs.copy(
-                [(source / name).path for name in rest], [(target / name).path for name in rest]
-            )
+        _for_each(fs, copy, rest)
         if meta.ROOT in files:
-            fs.cp_file((source / meta.ROOT).path, (target / meta.ROOT).path)
+            copy(meta.ROOT)
     except BaseException:
         _discard(target)
         raise
@@ -104,9 +121,27 @@ def _discard(folder: Location) -> None:
     if folder.local:
         remove_folder(folder.path)
         return
+    fs = folder.fs
     with suppress(Exception):
-        if folder.kind() is not None:
-            folder.fs.rm(folder.path, recursive=True)
+        _for_each(fs, lambda name: fs.rm_file((folder / name).path), _contents(folder, "file"))
+        if not fs.async_impl:
+            for name in reversed(_contents(folder, "directory")):
+                fs.rmdir((folder / name).path)
+            fs.rmdir(folder.path)
+
+
+def _contents(folder: Location, kind: str) -> list[str]:
+    """The files or the folders at any depth in a folder, by their paths within it."""
+    folder.fs.invalidate_cache()
+    prefix, found = f"{folder.path}/", folder.fs.find(folder.path, withdirs=True, detail=True)
+    inside = (path for path in found if path.startswith(prefix) and found[path]["type"] == kind)
+    return sorted(path.removeprefix(prefix) for path in inside)
+
+
+def _for_each(fs: Any, act: Callable[[str], None], names: list[str]) -> None:
+    """Act on files one by one, as fsspec's `rm`, `copy` and `mv` read `[`, `?` and `*` as globs."""
+    with ThreadPoolExecutor(MAX_REQUESTS if fs.async_impl else 1) as pool:
+        list(pool.map(act, names))
 
 
 def _beside(target: Location, role: str) -> Location:
