@@ -20,10 +20,15 @@ Columns: TypeAlias = dict[str, Column]
 
 @dataclass(frozen=True)
 class Field:
-    """What is known of a column before it is read. `levels` is a declared order, if any."""
+    """What is known of a column before it is read.
+
+    `levels` is a declared order, if any. `zone` is an IANA name, an offset such as "+02:00" or
+    `zones.UNKNOWN_ZONE` for times that have a zone; the column then holds UTC instants.
+    """
 
     kind: Kind
     levels: tuple[Any, ...] | None = None
+    zone: str | None = None
 
 
 Schema: TypeAlias = dict[str, Field]

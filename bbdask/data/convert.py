@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bbdask.data.columns import Column, Field, Kind
+from bbdask.data.zones import zone_name, zone_of_objects
 
 MOST_DECLARED_LEVELS = 100_000
 MASKED = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
@@ -41,8 +42,12 @@ def field_of(values: Any) -> Field:
         return field_of(pa.array(values))
     if isinstance(dtype, pd.StringDtype | pd.IntervalDtype | pd.PeriodDtype):
         return Field("text")
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return Field("time", zone=zone_name(dtype.tz))
     if dtype.kind == "O":
-        return Field(_OBJECT_KINDS.get(pd.api.types.infer_dtype(_objects(values)), "other"))
+        objects = _objects(values)
+        kind = _OBJECT_KINDS.get(pd.api.types.infer_dtype(objects), "other")
+        return Field(kind, zone=zone_of_objects(objects) if kind == "time" else None)
     return Field(_NUMPY_KINDS.get(dtype.kind, "other"))
 
 
@@ -55,7 +60,7 @@ def declared(levels: pd.Index) -> Field:
 
 def arrow_field(of: pa.DataType) -> Field:
     """Describe a column by its Arrow type alone, which declares no levels."""
-    return Field(arrow_kind(of))
+    return Field(arrow_kind(of), zone=of.tz if pa.types.is_timestamp(of) else None)
 
 
 def arrow_kind(of: pa.DataType) -> Kind:
