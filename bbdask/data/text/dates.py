@@ -40,10 +40,9 @@ PATTERNS = [
 
 @dataclass(frozen=True)
 class Dates:
-    """For each value: whether it is written as a date, and what it means (NaT if nothing)."""
+    """For each value: what it means (NaT if nothing), and its minutes east of UTC (NaN if none)."""
 
-    shaped: np.ndarray
-    zoned: np.ndarray
+    offset: np.ndarray
     day_first: np.ndarray
     month_first: np.ndarray
 
@@ -55,9 +54,9 @@ def read(values: pa.Array) -> Dates:
         for zone in (None, "UTC"):
             if (times := cast(values, pa.timestamp("us", zone))) is not None:
                 exact = times.cast(TIMESTAMP).to_numpy(zero_copy_only=False)
-                return Dates(np.ones(count, bool), np.full(count, bool(zone)), exact, exact)
+                return Dates(_iso_offsets(values) if zone else np.full(count, np.nan), exact, exact)
     unread = np.full(count, np.datetime64("NaT", "us"))
-    dates = Dates(np.zeros(count, bool), np.zeros(count, bool), unread, unread.copy())
+    dates = Dates(np.full(count, np.nan), unread, unread.copy())
     maybe = pc.match_substring_regex(values, r"\d[-/.] ?\d+[-/.] ?\d|\pL{3}.*\d\d$|\d:\d\d")
     rows = np.flatnonzero(maybe.fill_null(False))
     for index, pattern in enumerate(PATTERNS):
@@ -67,11 +66,22 @@ def read(values: pa.Array) -> Dates:
         hits = np.asarray(found.is_valid())
         at, rows, parts = rows[hits], rows[~hits], found.drop_null()
         day, month = _integers(parts.field("day")), _month(parts.field("month"))
-        dates.shaped[at] = True
-        dates.zoned[at] = pc.not_equal(parts.field("zone"), "")
+        dates.offset[at] = _offsets(parts.field("zone"))
         dates.day_first[at] = _assemble(parts, day, month)
         dates.month_first[at] = _assemble(parts, month, day) if index == 0 else dates.day_first[at]
     return dates
+
+
+def _offsets(zones: pa.Array) -> np.ndarray:
+    digits = _integers(pc.utf8_rpad(pc.replace_substring_regex(zones, r"\D", ""), 4, "0"))
+    east = np.where(pc.starts_with(zones, "-"), -1, 1) * (digits // 100 * 60 + digits % 100)
+    return np.where(pc.equal(zones, ""), np.nan, east)
+
+
+def _iso_offsets(values: pa.Array) -> np.ndarray:
+    ends = pc.utf8_slice_codeunits(values.fill_null(""), -6).dictionary_encode()
+    zones = pc.replace_substring_regex(ends.dictionary, r"^.*([-+Z])", r"\1")
+    return _offsets(zones)[ends.indices.to_numpy()]
 
 
 def _integers(digits: pa.Array) -> np.ndarray:
@@ -96,9 +106,8 @@ def _assemble(parts: pa.StructArray, day: np.ndarray, month: np.ndarray) -> np.n
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     valid &= (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
 
-    zone = parts.field("zone")
-    offset = _integers(pc.utf8_rpad(pc.replace_substring_regex(zone, r"\D", ""), 4, "0"))
-    east = np.where(pc.starts_with(zone, "-"), -1, 1) * (offset // 100 * 60 + offset % 100)
+    east = np.nan_to_num(_offsets(parts.field("zone"))).astype(np.int64)
+    valid &= abs(east) < 24 * 60
     part = _integers(pc.utf8_rpad(pc.utf8_slice_codeunits(parts.field("part"), 0, 6), 6, "0"))
     clock = ((hour * 60 + minute - east) * 60 + second) * 1_000_000 + part
     return np.where(valid, days + clock.astype("timedelta64[us]"), np.datetime64("NaT", "us"))

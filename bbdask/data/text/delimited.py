@@ -8,17 +8,19 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bbdask.data.columns import Field, Schema
+from bbdask.data.text.codepages import CodePages
 from bbdask.data.text.options import TextOptions
 from bbdask.data.text.plans import Plan, convert, decide, usual_decimal
 from bbdask.data.text.records import Chunk, DelimitedFile, row_count
 from bbdask.data.text.streams import Source
-from bbdask.data.text.survey import Survey
+from bbdask.data.text.survey import Survey, cleaned
 from bbdask.data.text.table import TextFile
-from bbdask.errors import InputError, warn
+from bbdask.errors import InputError, listing, warn
 
 HEAD_BYTES = 32 << 20
 #: A chunk's place in the table: the number of its file, and its first row there.
@@ -28,7 +30,8 @@ END: Position = (1 << 62, 0)
 
 class DelimitedTable(TextFile):
     def __init__(self, sources: list[Source], options: TextOptions) -> None:
-        self.files = [DelimitedFile(source, options) for source in sources]
+        pages = CodePages(sources)
+        self.files = [DelimitedFile(source, options, pages) for source in sources]
         super().__init__({file.path: file.layout.names for file in self.files}, options)
         self._surveys = {name: Survey(name, options) for name in self.names}
         #: For each column, the last chunk that its survey has seen.
@@ -50,10 +53,19 @@ class DelimitedTable(TextFile):
         # A column that is empty so far has no kind until its first values are found.
         while empty := [n for n in self.names if n not in unnamed and self._may_fill(n)]:
             self._survey(empty, lambda _: not any(map(self._may_fill, empty)))
+        # One offset is the column's zone only if summer time does not follow further down.
+        while zoned := list(filter(self._may_shift, self.names)):
+            self._survey(zoned, lambda _: not any(map(self._may_shift, zoned)))
+
+    def _may_shift(self, name: str) -> bool:
+        survey = self._surveys[name]
+        has_one = len(survey.offsets) == 1 and "offset" in survey.seen
+        return has_one and self._reached[name] != END and decide(survey, None).kind == "time"
 
     def _may_fill(self, name: str) -> bool:
         is_empty = not self._surveys[name].seen.keys() - {"NA"}
-        return is_empty and self._reached[name] != END and name not in self.options.types
+        is_unknown = self.options.types.get(name) in (None, "time")  # times have a zone to find
+        return is_empty and is_unknown and self._reached[name] != END
 
     def _unnamed(self) -> set[str]:
         return {name for file in self.files for name in file.layout.unnamed}
@@ -69,7 +81,8 @@ class DelimitedTable(TextFile):
                     if _is_row_count(survey):
                         continue
                     survey.options = replace(self.options, types={name: "text"})
-            schema[name] = Field(self._plan(name).kind)
+            kind = self._plan(name).kind
+            schema[name] = Field(kind, zone=survey.zone if kind == "time" else None)
         return schema
 
     def _chunks(self, columns: list[str]) -> Iterator[Chunk]:
@@ -123,6 +136,35 @@ class DelimitedTable(TextFile):
             if self.options.skip_footer is None:
                 totals.add(batch, chunk)
             yield batch
+        for name in columns:
+            if self.schema[name].zone not in (None, self._surveys[name].zone):
+                warn(
+                    f"column {name!r} begins in UTC but has other offsets far down, from "
+                    f"{self._surveys[name].seen['offset']}; its hours and dates are those of UTC"
+                )
+
+    def merged_labels(self, name: str) -> str | None:
+        if self.schema[name].kind != "number" or name in self.options.types:
+            return None
+        survey = self._surveys[name]
+        if self._reached[name] == END and not {"formatted", "float"} & survey.seen.keys():
+            return None  # bare digits spell each number in one way
+        cells = self._distinct_cells(name)
+        values = convert(cells, self._checked_plan(name), self.options.missing_in(name))
+        spelled = pd.Series(cleaned(cells).to_pandas().array, pd.arrays.ArrowExtensionArray(values))
+        spelled = spelled[spelled.index.notna()].drop_duplicates()
+        repeats = spelled.index[spelled.index.duplicated()]
+        if repeats.empty:
+            return None
+        return (
+            f"column {name!r} was read as numbers, which merges {listing(spelled[repeats[0]], 3)}; "
+            f"if they are different labels, say types={{{name!r}: 'text'}}, and if not, "
+            f"types={{{name!r}: 'number'}}"
+        )
+
+    def _distinct_cells(self, name: str) -> pa.Array:
+        parts = [pc.unique(chunk.cells[name]) for chunk in self._chunks([name])]
+        return pc.unique(pa.chunked_array(parts, pa.binary())).cast(pa.string())
 
 
 def _is_row_count(survey: Survey) -> bool:

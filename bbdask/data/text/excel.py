@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,9 +10,17 @@ from typing import IO, Any
 
 import pandas as pd
 
+from bbdask.data.text.layout import is_value
 from bbdask.data.text.options import TextOptions
 from bbdask.data.text.streams import Source
 from bbdask.errors import InputError, StorageError, listing, require
+
+_NOTES = re.compile(
+    r"read.?me|lies.?mich|lisez.?moi|l[eé]eme|\b(notes?|about|info(rmation)?|meta.?data|cover"
+    r"|code.?book|dictionary|contents|legend|sources?|instructions|description|documentation"
+    r"|definitions|licen[cs]e|hinweise|erläuterungen|notas)\b",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,8 @@ def _chosen_sheet(book: pd.ExcelFile, sheet: str | int | None, path: str) -> pd.
     if sheet is None:
         filled = [name for name in names if len(names) == 1 or not cells(name, 100).empty]
         if len(filled) > 1:
+            filled = [name for name in filled if _is_table(name, cells(name, 100))] or filled
+        if len(filled) > 1:
             raise InputError(
                 f"{path!r} has several sheets ({listing(filled)}); choose one, as in "
                 f"sheet={filled[0]!r}"
@@ -68,3 +79,20 @@ def _chosen_sheet(book: pd.ExcelFile, sheet: str | int | None, path: str) -> pd.
     if sheet not in names and sheet not in range(len(names)):
         raise InputError(f"{path!r} has no sheet={sheet!r}; its sheets are {listing(names, 20)}")
     return cells(sheet)
+
+
+def _is_table(name: str, cells: pd.DataFrame) -> bool:
+    """Whether a sheet holds data, and not notes. In doubt it does, and the user must choose."""
+    text = cells.fillna("").map(lambda cell: str(cell).strip())
+    columns = [[cell for cell in text[label] if cell] for label in text]
+    is_named_notes = bool(_NOTES.search(name.replace("_", " ")))
+    for column in columns:
+        values = list(filter(is_value, column))
+        numbers_notes = is_named_notes and values == [str(n + 1) for n in range(len(values))]
+        if len(values) >= 2 and len(values) > len(column) / 2 and not numbers_notes:
+            return True
+    if is_named_notes:
+        return False
+    has_rows = (text != "").sum(axis=1).gt(1).sum() > 1
+    # Notes in one column are sentences, and labels are a word or two.
+    return has_rows or any(len(c) > 2 and max(len(x.split()) for x in c[1:]) <= 3 for c in columns)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from bbdask.data.text import dates, numbers
+from bbdask.data.text.codepages import encoding_advice
+from bbdask.data.text.missing import MISSING_VALUE
 from bbdask.data.text.options import TextOptions
-from bbdask.data.text.streams import encoding_advice
-from bbdask.data.text.survey import MISSING_VALUE
 from bbdask.errors import InputError, listing, warn
 
 SAMPLE_ROWS = 200
@@ -117,8 +117,8 @@ def _find_delimiter(lines: list[bytes], path: str, options: TextOptions) -> str:
     likely = [mark for mark in DELIMITERS if 2 * sum(mark in x for x in filled) >= len(filled)]
     if likely == [","]:
         # One column of numbers such as 1,5: the commas are theirs.
-        named_alone = "," not in filled[0] and all(_is_value(x) for x in filled[1:] if "," in x)
-        if named_alone or ("," in (options.decimal, options.thousands) and _is_value(filled[0])):
+        named_alone = "," not in filled[0] and all(is_value(x) for x in filled[1:] if "," in x)
+        if named_alone or ("," in (options.decimal, options.thousands) and is_value(filled[0])):
             return ";"
     if "," in likely:
         # Commas lie within values if another mark is in every line that has one, header included.
@@ -131,15 +131,19 @@ def _find_delimiter(lines: list[bytes], path: str, options: TextOptions) -> str:
     if not likely:  # many titles, many short rows, or one column
         ends = [m for m in DELIMITERS if m in filled[0] or all(m in x for x in filled[-2:])]
         return [*ends, *(mark for mark in DELIMITERS if mark not in unquoted), ","][0]
-    from clevercsv.consistency import ConsistencyDetector  # slow to import, and seldom needed
-    from clevercsv.dialect import SimpleDialect
-
-    sample = b"".join(lines)[:20_000].decode(errors="replace")
-    dialects = [SimpleDialect(mark, '"', "") for mark in likely]
-    scores = ConsistencyDetector().compute_consistency_scores(sample, dialects)
-    merit = {dialect.delimiter: score.Q or 0 for dialect, score in scores.items()}
     # A tie goes to the rarer mark: commas also occur inside values.
-    return max(reversed(likely), key=merit.__getitem__)
+    return max(reversed(likely), key=lambda mark: _merit(lines, mark))
+
+
+def _merit(lines: list[bytes], delimiter: str) -> float:
+    """How well a mark parts the lines: into rows of one width, whose cells hold no other mark."""
+    rows = _sample(lines, delimiter, 0)
+    if not rows:
+        return 0
+    width = _usual_width(rows)
+    cells = [cell for row in rows if len(row.cells) == width for cell in row.cells]
+    clean = sum(is_value(cell) or set(cell).isdisjoint(DELIMITERS + '"') for cell in cells)
+    return (1 + clean) / len(rows) * (width - 1) / width**2
 
 
 def _is_spaced(lines: list[str], path: str) -> bool:
@@ -149,15 +153,15 @@ def _is_spaced(lines: list[str], path: str) -> bool:
         return False
     if all(any(date.fullmatch(line) for date in _DATES) for line in lines[1:]):
         return False
-    if all(map(_is_value, lines[1:])):
+    if all(map(is_value, lines[1:])):
         raise InputError(
             f"in {path!r}, {lines[1]!r} may be one value or several; say delimiter=' ' "
             "for several, or delimiter=';' for one"
         )
-    return any(all(map(_is_value, column)) for column in zip(*rows, strict=True))
+    return any(all(map(is_value, column)) for column in zip(*rows, strict=True))
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return any(pattern.fullmatch(cell.strip()) for pattern in _VALUES)
 
 
@@ -188,7 +192,7 @@ def _count_titles(rows: list[Row]) -> int:
 
 
 def _has_values(row: Row) -> bool:
-    return any(map(_is_value, row.cells))
+    return any(map(is_value, row.cells))
 
 
 def _has_bare_row_names(first: Row, body: list[Row], lines: list[bytes]) -> bool:
@@ -203,12 +207,15 @@ def _has_bare_row_names(first: Row, body: list[Row], lines: list[bytes]) -> bool
 
 def _is_header(first: Row, body: list[Row], path: str, *, after_titles: bool) -> bool:
     def is_word(cell: str) -> bool:
-        return not _is_value(cell) and cell.lower() not in MISSING_VALUE
+        return (
+            not is_value(cell)
+            and cell.encode(errors="replace").lower().decode() not in MISSING_VALUE
+        )
 
     def holds_values(cells: list[str]) -> bool:
-        return any(map(_is_value, cells)) and not any(map(is_word, cells))
+        return any(map(is_value, cells)) and not any(map(is_word, cells))
 
-    values = [cell for cell in first.cells if _is_value(cell)]
+    values = [cell for cell in first.cells if is_value(cell)]
     if not values or any(
         is_word(cell) and holds_values(_column(body, index))
         for index, cell in enumerate(first.cells)
@@ -235,7 +242,7 @@ def _name_columns(cells: list[str], path: str) -> tuple[str, ...]:
     except UnicodeDecodeError as error:
         # A name read wrongly changes no number, so this need not stop the fit.
         cells = [cell.decode("cp1252", "replace") for cell in raw]
-        advice = encoding_advice(error.object, b" ".join(raw))
+        advice = encoding_advice(error.object)
         warn(f"the header of {path!r} is not UTF-8 and was read as cp1252; {advice}")
     names = [
         unicodedata.normalize("NFC", " ".join(cell.split()).strip("\ufeff\u200b"))

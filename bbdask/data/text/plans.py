@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from bbdask.data.columns import Kind
 from bbdask.data.text import dates, numbers
-from bbdask.data.text.streams import encoding_advice
-from bbdask.data.text.survey import Survey, cleaned, is_missing
+from bbdask.data.text.codepages import encoding_advice
+from bbdask.data.text.missing import is_missing
+from bbdask.data.text.survey import Survey, cleaned
 
 _ANSWERS = {"yes": "yes", "y": "yes", "no": "no", "n": "no"}
 _TYPES = {
@@ -65,10 +66,13 @@ def decide(survey: Survey, file_decimal: str | None) -> Plan:
     kind, seen = _kind(survey), survey.seen
     if "undecodable" in seen:
         value, place = seen["undecodable"]
-        context = "\n".join(sorted(survey.distinct["undecodable"])).encode("latin-1")
-        advice = encoding_advice(value.encode("latin-1"), context)
-        shown = value[:60].encode("latin-1")
-        return _fault(survey, kind, f"has {shown!r} in {place}, which is not UTF-8; {advice}")
+        raw = value.encode("latin-1")
+        return _fault(
+            survey,
+            kind,
+            f"has {raw[:60]!r} in {place}, which is not UTF-8; if the file mixes encodings, save "
+            f"it again in one, and if not, {encoding_advice(raw)}",
+        )
     if kind == "text":
         return _text(survey)
     strays, wanted = {

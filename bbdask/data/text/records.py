@@ -6,7 +6,7 @@ in it goes through Python's csv module, which knows the line of each row.
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,13 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from bbdask.data.text.codepages import CodePages
 from bbdask.data.text.layout import SAMPLE_ROWS, Row, find_layout, split_rows
 from bbdask.data.text.options import TextOptions
-from bbdask.data.text.streams import Source
+from bbdask.data.text.streams import LONGEST_ROW, Source, whole_lines
 from bbdask.errors import InputError
 
 BLOCK_BYTES = 4 << 20
-LONGEST_ROW = 16 << 20
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|sum)( \(?all\)?)?:?|total (général|general)|totale|totaal"
     r"|(gesamt)?summe|(ins)?gesamt|gesamtergebnis",
@@ -103,28 +103,13 @@ def _matches(text: bytes, pattern: str) -> bool:
     return pc.match_substring_regex(pa.scalar(text), pattern).as_py()
 
 
-def _whole_lines(blocks: Iterator[bytes], path: str) -> Iterator[bytes]:
-    rest = b""
-    for block in blocks:
-        # A last \r waits for the \n that may follow it.
-        end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-        if end:
-            yield b"".join([rest, memoryview(block)[:end]])
-            rest = b""
-        rest += block[end:]
-        if len(rest) > LONGEST_ROW:
-            raise InputError(f"{path!r} has a line of over {LONGEST_ROW >> 20} MiB; is it CSV?")
-    if rest := rest.rstrip(b"\x1a"):  # DOS ends a file with Ctrl-Z
-        yield rest + b"\n"
-
-
 class DelimitedFile:
-    def __init__(self, source: Source, options: TextOptions) -> None:
+    def __init__(self, source: Source, options: TextOptions, pages: CodePages) -> None:
         self.source, self.path, self.options = source, source.path, options
-        self._stamp = source.stamp()
+        self._stamp, self._pages = source.stamp(), pages
         lines: list[bytes] = []
-        with closing(source.blocks(options.encoding, 1 << 16)) as blocks:
-            for block in _whole_lines(blocks, self.path):
+        with closing(self._lines(1 << 16)) as blocks:
+            for block in blocks:
                 lines += block.splitlines(keepends=True)
                 if len(lines) > (options.skip_rows or 0) + SAMPLE_ROWS:
                     break
@@ -164,12 +149,18 @@ class DelimitedFile:
             if row_count(chunk):
                 yield chunk
 
+    def _lines(self, size: int) -> Generator[bytes]:
+        """Blocks of whole lines, as UTF-8."""
+        encoding = self.options.encoding
+        with closing(self.source.blocks(encoding, size)) as blocks:
+            for block in whole_lines(blocks, self.path):
+                yield block if encoding else self._pages.to_utf8(self.path, block)
+
     def _blocks(self) -> Iterator[tuple[bytes, bool]]:
         """Whole lines between header and footer, and whether they are the last."""
         footer, skip = self.options.skip_footer or 0, self._bytes_above
-        blocks = self.source.blocks(self.options.encoding, BLOCK_BYTES)
         held: list[bytes] = []
-        for block in _whole_lines(blocks, self.path):
+        for block in self._lines(BLOCK_BYTES):
             block, skip = block[skip:], max(skip - len(block), 0)
             held.append(block)
             # Enough is held back that the footer, and a totals row above it, are in the last.

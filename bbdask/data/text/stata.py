@@ -1,6 +1,8 @@
 """Stata's .dta files, in chunks through pandas."""
 
+import re
 import struct
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +19,7 @@ from bbdask.data.text.options import TextOptions
 from bbdask.data.text.plans import without_codes
 from bbdask.data.text.streams import Source
 from bbdask.data.text.table import TextFile
-from bbdask.errors import BBDaskError, InputError, StorageError
+from bbdask.errors import BBDaskError, InputError, StorageError, listing
 
 CHUNK_BYTES = 16 << 20
 _FIRST_MISSING_CODE = 2_147_483_621  # labels from here on belong to ., .a, ..., .z
@@ -28,7 +30,7 @@ _LABELLED = pa.dictionary(pa.int32(), pa.string())
 class _Variable:
     kind: Kind
     type: pa.DataType
-    labels: dict[int, str]
+    labels: dict[float, str]
 
 
 @contextmanager
@@ -47,6 +49,15 @@ def _reader(source: Source) -> Iterator[Any]:
         ) from error
 
 
+def _frames(source: Source, columns: list[str]) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Chunks of these columns, each with the number of rows before it."""
+    with _reader(source) as reader:
+        reader.variable_labels()  # reads the header
+        rows = max(1, CHUNK_BYTES // reader._setup_dtype().itemsize)
+        for start in range(0, reader._nobs, rows):
+            yield start, reader.read(rows, columns=columns)
+
+
 def _variables(source: Source, options: TextOptions) -> dict[str, _Variable]:
     with _reader(source) as reader:
         label_sets = reader.value_labels()
@@ -55,7 +66,7 @@ def _variables(source: Source, options: TextOptions) -> dict[str, _Variable]:
         first = reader.read(1) if reader._nobs else reader.read()
     variables = {}
     for name, stored, set_name in zip(first.columns, storage, set_names, strict=True):
-        labels = {
+        labels: dict[float, str] = {
             int(code): label.strip() or str(code)
             for code, label in sorted(label_sets.get(set_name, {}).items())
             if code < _FIRST_MISSING_CODE and str(code) not in (options.missing_in(name) or ())
@@ -84,6 +95,7 @@ class StataTable(TextFile):
     def __init__(self, sources: list[Source], options: TextOptions) -> None:
         self.files = [(source, _variables(source, options)) for source in sources]
         super().__init__({source.path: list(found) for source, found in self.files}, options)
+        self._separate_codes()
         self.schema = {}
         for name in self.names:
             variables = self._everywhere(name)
@@ -92,6 +104,64 @@ class StataTable(TextFile):
             levels = tuple(label for label in dict.fromkeys(labels) if label not in missing)
             is_labelled = variables[0].type == _LABELLED
             self.schema[name] = Field(variables[0].kind, levels if is_labelled else None)
+
+    def _separate_codes(self) -> None:
+        """Add its code to each label that stands for several, as in "Springfield (2)"."""
+        suspects = [name for name in self.names if self._shared_labels(name, None)]
+        used = self._used_codes(suspects)
+        for name in suspects:
+            shared = self._shared_labels(name, used[name])
+            taken = {label for one in self._everywhere(name) for label in one.labels.values()}
+            for labels in (variable.labels for variable in self._everywhere(name)):
+                for code, label in labels.items():
+                    if label in shared and label != str(code):
+                        labels[code] += f" ({code})"
+                        while labels[code] in taken:
+                            labels[code] += f" ({code})"
+
+    def _shared_labels(self, name: str, used: list[set[float]] | None) -> set[str]:
+        """The labels of several codes, among those `used` in each file or else all that may be."""
+        variables = self._everywhere(name)
+        if any(variable.kind != "text" for variable in variables):
+            return set()
+        by_file = []
+        for index, variable in enumerate(variables):
+            codes = used[index] if used else {*variable.labels, *_unlabelled(variable)}
+            by_file.append({(c, variable.labels.get(c) or _digits(c)) for c in codes})
+        # Files that number the same labels in their own ways, as `encode` does, match by label.
+        groups = by_file if self._is_recoded(name) else [set().union(*by_file)]
+        counts = [Counter(label for _, label in pairs) for pairs in groups]
+        shared = {label for count in counts for label in count if label and count[label] > 1}
+        return shared - set(self.options.missing_in(name) or ())
+
+    def _is_recoded(self, name: str) -> bool:
+        """Whether some code has one label in one file and another in another."""
+        pairs = {pair for variable in self._everywhere(name) for pair in variable.labels.items()}
+        return len(pairs) > len(dict(pairs))
+
+    def _used_codes(self, names: list[str]) -> dict[str, list[set[float]]]:
+        used: dict[str, list[set[float]]] = {name: [] for name in names}
+        for source, variables in self.files:
+            if codes := {name: set[float]() for name in names if name in variables}:
+                for _, frame in _frames(source, list(codes)):
+                    for name in codes:
+                        codes[name].update(frame[name].dropna().unique().tolist())
+            for name in codes:
+                used[name].append(codes[name])
+        return used
+
+    def merged_labels(self, name: str) -> str | None:
+        if not self._is_recoded(name):
+            return None
+        pairs = {pair for variable in self._everywhere(name) for pair in variable.labels.items()}
+        counts = Counter(label for _, label in sorted(pairs))
+        if self.schema[name].kind != "text" or max(counts.values()) == 1:
+            return None
+        return (
+            f"the files give column {name!r} different value labels, so rows were matched by "
+            f"label, which merges the codes of {listing(x for x in counts if counts[x] > 1)}; "
+            f"types={{{name!r}: 'number'}} matches them by code"
+        )
 
     def _everywhere(self, name: str) -> list[_Variable]:
         return [variables[name] for _, variables in self.files if name in variables]
@@ -110,17 +180,13 @@ class StataTable(TextFile):
     def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
         types = {name: self._type(name) for name in columns}
         for source, variables in self.files:
-            with _reader(source) as reader:
-                reader.variable_labels()  # reads the header
-                rows = max(1, CHUNK_BYTES // reader._setup_dtype().itemsize)
-                for start in range(0, reader._nobs, rows):
-                    frame = reader.read(rows, columns=columns)
-                    yield pa.record_batch(
-                        {
-                            name: self._values(frame[name], variables[name], to, source, start)
-                            for name, to in types.items()
-                        }
-                    )
+            for start, frame in _frames(source, columns):
+                yield pa.record_batch(
+                    {
+                        name: self._values(frame[name], variables[name], to, source, start)
+                        for name, to in types.items()
+                    }
+                )
 
     def _values(
         self, column: pd.Series, variable: _Variable, to: pa.DataType, source: Source, start: int
@@ -153,6 +219,13 @@ class StataTable(TextFile):
             return values
         levels = pa.array(self.schema[name].levels, pa.string())
         return pa.DictionaryArray.from_arrays(pc.index_in(values, levels), levels)
+
+
+def _unlabelled(variable: _Variable) -> list[float]:
+    """The numbers that labels spell, if a code without a label is shown as its number."""
+    if variable.type == _LABELLED:
+        return []
+    return [float(x) for x in variable.labels.values() if re.fullmatch(r"-?\d+(\.\d+)?", x)]
 
 
 def _digits(number: float | None) -> str | None:

@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from bbdask.errors import BBDaskError, InputError, StorageError, listing
 
+LONGEST_ROW = 16 << 20
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Any] = {
     b"\x1f\x8b": gzip.open,
@@ -130,15 +131,17 @@ def _unmarked_encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def encoding_advice(value: bytes, context: bytes) -> str:
-    """Show how some likely encodings read `value`. Only the user knows which is right."""
-    import charset_normalizer
-
-    lines = b"\n".join(line for line in context.splitlines() if not line.isascii())
-    common = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
-    guesses = charset_normalizer.from_bytes(lines[:20_000], cp_isolation=common)
-    readings: dict[str, str] = {}
-    for encoding in ["cp1252", *(guess.encoding for guess in guesses)]:
-        readings.setdefault(value[:40].decode(encoding, "replace"), encoding)
-    shown = [f"encoding={name!r} reads it as {text!r}" for text, name in readings.items()]
-    return "name the file's code page: " + ", ".join(shown[:3])
+def whole_lines(blocks: Iterator[bytes], path: str) -> Iterator[bytes]:
+    """The same bytes, in blocks that end where a line does."""
+    rest = b""
+    for block in blocks:
+        # A last \r waits for the \n that may follow it.
+        end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+        if end:
+            yield b"".join([rest, memoryview(block)[:end]])
+            rest = b""
+        rest += block[end:]
+        if len(rest) > LONGEST_ROW:
+            raise InputError(f"{path!r} has a line of over {LONGEST_ROW >> 20} MiB; is it CSV?")
+    if rest := rest.rstrip(b"\x1a"):  # DOS ends a file with Ctrl-Z
+        yield rest + b"\n"

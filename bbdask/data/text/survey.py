@@ -2,29 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from datetime import timedelta, timezone
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bbdask.data.text import dates, numbers
+from bbdask.data.text.missing import is_missing
 from bbdask.data.text.options import TextOptions
+from bbdask.data.text.records import Chunk
+from bbdask.data.zones import UNKNOWN_ZONE, zone_name
 
-if TYPE_CHECKING:
-    from bbdask.data.text.records import Chunk
-
-#: Missing in any column.
-MISSING_TEXT = (
-    *("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT"),
-    *("NULL", "null", "#NULL!", "\\N"),
-)
-#: Missing, in any case, among numbers, dates and yes/no. Among text these may be levels.
-MISSING_VALUE = (
-    *(spelling.lower() for spelling in MISSING_TEXT),
-    *("none", "nil", "missing", "n.a.", "n.a", "-nan", "-", "--", "–", "—", "?", "..", "..."),
-)
 MOST_DISTINCT = 1000
 
 
@@ -34,11 +24,6 @@ class Sighting(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.value[:60]!r} in {self.place}"
-
-
-@cache
-def strings(values: tuple[str, ...]) -> pa.Array:
-    return pa.array(values, pa.string())
 
 
 def cleaned(values: pa.Array) -> pa.Array:
@@ -52,14 +37,6 @@ def cleaned(values: pa.Array) -> pa.Array:
     if content.isascii():
         return values
     return pc.utf8_normalize(pc.replace_substring(values, "\u00a0", " "), "NFC")
-
-
-def is_missing(values: pa.Array, spellings: tuple[str, ...] | None, *, text: bool) -> pa.Array:
-    if spellings is not None:
-        return pc.is_in(values, strings(("", *spellings)))
-    if text:
-        return pc.is_in(values, strings(MISSING_TEXT))
-    return pc.is_in(pc.ascii_lower(values), strings(MISSING_VALUE))
 
 
 @dataclass
@@ -77,8 +54,10 @@ class Survey:
     seen: dict[str, Sighting] = field(default_factory=dict)
     #: Whether a semicolon file is among the sources, where 1.234 is often a whole number.
     continental: bool = False
+    #: The minutes east of UTC that its times are written with.
+    offsets: set[int] = field(default_factory=set)
 
-    def add(self, chunk: "Chunk") -> None:
+    def add(self, chunk: Chunk) -> None:
         cells = chunk.cells[self.name]
         self.continental |= chunk.delimiter == ";"
         if "undecodable" in self.seen:
@@ -109,14 +88,19 @@ class Survey:
         if len(kept) < MOST_DISTINCT:
             kept.update(pc.unique(values)[:MOST_DISTINCT].to_pylist())
 
-    def _note_undecodable(self, chunk: "Chunk") -> None:
+    @property
+    def zone(self) -> str | None:
+        """The zone in which its times read as they are written, as `Field.zone` names it."""
+        if len(self.offsets) != 1:
+            return UNKNOWN_ZONE if self.offsets else None
+        return zone_name(timezone(timedelta(minutes=min(self.offsets))))
+
+    def _note_undecodable(self, chunk: Chunk) -> None:
         for index, cell in enumerate(chunk.cells[self.name].to_pylist()):
             try:
                 (cell or b"").decode()
             except UnicodeDecodeError:
                 self.seen["undecodable"] = Sighting(cell.decode("latin-1"), chunk.place(index))
-                lines = [line for line in chunk.text.splitlines() if not line.isascii()]
-                self.distinct["undecodable"] = {line.decode("latin-1") for line in lines[:100]}
                 return
 
 
@@ -124,7 +108,7 @@ class _Values:
     """A chunk's distinct values, in order of first appearance, sorted into classes."""
 
     def __init__(
-        self, survey: Survey, chunk: "Chunk", text: pa.Array, raw: pa.Array, counts: np.ndarray
+        self, survey: Survey, chunk: Chunk, text: pa.Array, raw: pa.Array, counts: np.ndarray
     ) -> None:
         self.survey, self.chunk, self.text = survey, chunk, text
         self.raw, self.values, self.counts = raw, cleaned(raw), counts
@@ -205,8 +189,11 @@ class _Values:
         self.note("day first", by_day & ~by_month)
         self.note("month first", by_month & ~by_day)
         self.note("either order", by_day & by_month & (read.day_first != read.month_first))
-        self.note("zoned", (by_day | by_month) & read.zoned)
-        self.note("unzoned", (by_day | by_month) & ~read.zoned)
+        zoned = ~np.isnan(read.offset)
+        self.note("zoned", (by_day | by_month) & zoned)
+        self.note("unzoned", (by_day | by_month) & ~zoned)
+        self.note_matching("offset", r"[-+]\d\d(:?\d\d)?$", zoned)
+        self.survey.offsets.update(map(int, np.unique(read.offset[zoned & (by_day | by_month)])))
         self.remove("date", by_day | by_month)
 
     def _words(self) -> None:

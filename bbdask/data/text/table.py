@@ -37,5 +37,12 @@ class TextFile(ABC):
                     )
         return self._read(list(dict.fromkeys(columns)))
 
+    def merged_labels(self, name: str) -> str | None:
+        """A warning for a column that is used as labels, if reading it makes two of them one.
+
+        This may take a pass over the column, and holds its distinct values in memory.
+        """
+        return None
+
     @abstractmethod
     def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]: ...

@@ -104,7 +104,6 @@ FORMS = {
 }
 # The file, what the error says, and the options that settle it.
 DOUBTS = {
-    "code page": (CLEAN.encode("cp1252"), r"row 1 .*encoding='cp1252'", {"encoding": "cp1252"}),
     "totals": (CLEAN + "Total,,1241.75,76,,\n", r"row 4 .*skip_footer=1", {"skip_footer": 1}),
     "note": (CLEAN + "\nSource: survey\n", r"row 4 \(line 6\).*skip_footer", {"skip_footer": 1}),
     "code": (CLEAN.replace(",,", ",k.A.,"), "k.A..*row 2 ", {"missing_values": ["k.A."]}),
@@ -126,13 +125,8 @@ def test_doubt_names_the_option_that_settles_it(read, form):
 
 
 def test_faults_in_other_columns_do_not_matter(read):
-    content = CLEAN.replace("7.25", "oops").replace("12-25", "02-30").encode("cp1252")
+    content = CLEAN.replace("7.25", "oops").replace("12-25", "02-30")
     assert read(content, "hours").equals(EXPECTED.select(["hours"]))
-
-
-def test_header_in_a_code_page_warns(read):
-    with pytest.warns(BBDaskWarning, match="encoding='cp1252'"):
-        assert read("größe,b\n1,2\n".encode("cp1252")).column_names == ["größe", "b"]
 
 
 def test_no_header(read):

@@ -109,3 +109,72 @@ def test_excel_needs_its_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(MissingExtraError, match=r"\[files\]"):
         read(xlsx(data=FRAME))
+
+
+@pytest.mark.parametrize(
+    ("name", "notes"),
+    [
+        ("Read me", {"Item": ["Source", "Year", "Unit"], "Text": ["A survey", 2024, "euros"]}),
+        ("Notes", {"No": [1, 2, 3], "Note": ["Gross pay", "Weekly hours", "Day of interview"]}),
+        ("Sheet2", {"About this file": ["These wages come from a survey.", "Do not share them."]}),
+    ],
+)
+def test_excel_notes_beside_the_table(read, name, notes):
+    assert read(xlsx(**{name: pd.DataFrame(notes)}, data=FRAME)).equals(read(xlsx(data=FRAME)))
+
+
+@pytest.mark.parametrize(
+    ("name", "table"),
+    [
+        ("Notes", {"élève": ["Ana", "Luc", "Zoé"], "note": [12.5, 9, 17]}),
+        ("towns", {"town": ["Bonn", "Graz"], "land": ["DE", "AT"]}),
+        ("arms", {"arm": ["treated", "control", "treated"]}),
+    ],
+)
+def test_excel_second_table_is_not_taken_for_notes(read, name, table):
+    with pytest.raises(InputError, match="sheet="):
+        read(xlsx(**{name: pd.DataFrame(table)}, data=FRAME))
+
+
+@pytest.mark.parametrize("options", [{}, {"missing_values": [-99]}])
+def test_error_cells_are_missing_in_csv_as_in_a_workbook(read, options):
+    frame = pd.DataFrame({"n": range(5), "x": [1.5, "#DIV/0!", "#REF!", "#N/A", 2]})
+    expected = read(xlsx(data=frame), **options)
+    assert expected["x"].to_pylist() == [1.5, None, None, None, 2]
+    assert read(frame.to_csv(index=False), **options).equals(expected)
+    localised = frame.assign(x=[1.5, "#¡DIV/0!", "#ЗНАЧ!", "#NV", 2])
+    assert read(localised.to_csv(index=False), **options).equals(expected)
+
+
+def coded(codes, labels):
+    return dta(pd.DataFrame({"town": codes}), value_labels={"town": labels})
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "expected"),
+    [
+        ([([1, 2, 3], {1: "A", 2: "A ", 3: "B"})], {}, ["A (1)", "A (2)", "B"]),
+        ([([1, 3], {1: "A", 2: "A", 3: "B"})], {}, ["A", "B"]),
+        ([([1, 2, 3], {1: "A", 2: "A", 3: "A (1)"})], {}, ["A (1) (1)", "A (2)", "A (1)"]),
+        ([([1, 2, 3], {1: "A", 2: "A", 3: "B"})], {"missing_values": ["A"]}, [None, None, "B"]),
+        ([([1, 2], {1: "2", 2: ""})], {}, ["2 (1)", "2"]),
+        ([([1, 2, 3], {1: "2", 3: "9"})], {"types": {"town": "text"}}, ["2 (1)", "2", "9"]),
+        ([([1], {1: "A"}), ([2], {2: "A"})], {}, ["A (1)", "A (2)"]),
+        ([([1], {1: "A", 2: "A"}), ([2], {1: "A", 2: "A"})], {}, ["A (1)", "A (2)"]),
+    ],
+)
+def test_stata_codes_that_share_a_label_stay_apart(save, load, files, options, expected):
+    assert load([save(coded(*file)) for file in files], **options)["town"].to_pylist() == expected
+
+
+def test_stata_files_with_their_own_codes_match_by_label(save, load):
+    paths = [save(coded([1, 2], {1: "A", 2: "B"})), save(coded([1, 2], {1: "B", 2: "C"}))]
+    assert load(paths)["town"].to_pylist() == ["A", "B", "B", "C"]
+    assert "merges the codes of 'B'" in open_text(paths).merged_labels("town")
+    assert open_text(paths[:1]).merged_labels("town") is None
+
+
+def test_excel_text_cells_that_are_one_number(save):
+    path = save(xlsx(data=pd.DataFrame({"version": ["1.1", "1.10"], "x": [1.125, 1.125]})))
+    assert "'1.1', '1.10'" in open_text([path]).merged_labels("version")
+    assert open_text([path]).merged_labels("x") is None

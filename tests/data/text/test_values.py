@@ -3,11 +3,13 @@
 import datetime as dt
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 from bbdask.data.text import open_text
-from bbdask.errors import InputError
+from bbdask.data.zones import UNKNOWN_ZONE
+from bbdask.errors import BBDaskWarning, InputError
 
 
 def file_of(cells, delimiter="\t"):
@@ -178,3 +180,53 @@ def test_fault_beyond_the_head(small_blocks, read, cells, message):
     with pytest.raises(InputError, match=message):
         read(file_of(cells), "x")
     assert len(read(file_of(cells), "key")) == len(cells)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("1.1", "1.10"),
+        ("007", "7"),
+        ("1e3", "1000"),
+        ("12E3", "120E2"),
+        ("1.00000000000000001", "1.00000000000000002"),
+    ],
+)
+def test_labels_that_are_one_number(small_blocks, save, load, pair):
+    path = save(file_of([*(f"{n}.5" for n in DIGITS), "NA", "", *pair]))
+    file = open_text([path])
+    assert list(file.batches(["x"]))[-1]["x"][-1].as_py() == float(pair[1])
+    assert "merges {!r}, {!r}; ".format(*pair) in file.merged_labels("x")
+    assert load(path, types={"x": "text"})["x"].to_pylist()[-2:] == list(pair)
+    assert open_text([path], types={"x": "number"}).merged_labels("x") is None
+
+
+@pytest.mark.parametrize(
+    "cells", [DIGITS, ["1.5", " 1.5", "2", "NA", "-", ""], [2**62, -1, 1 + 2**62]]
+)
+def test_labels_that_stay_apart_as_numbers(save, cells):
+    assert open_text([save(file_of(cells))]).merged_labels("x") is None
+
+
+@pytest.mark.parametrize("form", [None, "%d %b %Y %H:%M %z"])
+@pytest.mark.parametrize(
+    ("zone", "expected"),
+    [
+        (None, None),
+        ("UTC", "UTC"),
+        ("Asia/Kolkata", "+05:30"),
+        ("America/Phoenix", "-07:00"),
+        ("Europe/London", UNKNOWN_ZONE),  # summer time begins far beyond the head
+    ],
+)
+def test_offsets_give_the_zone(small_blocks, save, load, zone, expected, form):
+    times = pd.date_range("2024-01-01", periods=300, freq="11h", tz=zone, unit="us")
+    path = save(pd.DataFrame({"t": times, "n": 1}).to_csv(index=False, date_format=form))
+    assert open_text([path]).schema["t"].zone == expected
+    assert (load(path)["t"].to_numpy() == pd.to_datetime(times, utc=True).tz_convert(None)).all()
+
+
+def test_offset_far_below_utc_times(small_blocks, read):
+    with pytest.warns(BBDaskWarning, match=r"other offsets .*row 801"):
+        read(file_of(["2024-01-01T10:00Z"] * 800 + ["2024-01-01T10:00+02:00"]))
