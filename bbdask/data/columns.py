@@ -20,15 +20,18 @@ Columns: TypeAlias = dict[str, Column]
 
 @dataclass(frozen=True)
 class Field:
-    """What is known of a column before it is read.
-
-    `levels` is a declared order, if any. `zone` is an IANA name, an offset such as "+02:00" or
-    `zones.UNKNOWN_ZONE` for times that have a zone; the column then holds UTC instants.
-    """
+    """What is known of a column before it is read."""
 
     kind: Kind
+    #: A declared order, if any.
     levels: tuple[Any, ...] | None = None
+    #: For times with a zone, which are held as UTC instants: an IANA name, an offset such as
+    #: "+02:00", or `zones.UNKNOWN_ZONE`.
     zone: str | None = None
+    #: "float32" or "float16" for numbers that the source keeps so, even if they are held wider.
+    precision: str | None = None
+    #: True if `levels` are neither sorted nor meant as ranks, which leaves `<` without a meaning.
+    unordered: bool = False
 
 
 Schema: TypeAlias = dict[str, Field]

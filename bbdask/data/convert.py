@@ -1,6 +1,8 @@
 """From NumPy, pandas and Arrow to the form of `bbdask.data.columns`, and back to Arrow."""
 
+import warnings
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bbdask.data.columns import Column, Field, Kind
+from bbdask.data.labels import distinct_labels, uuid_labels
 from bbdask.data.zones import zone_name, zone_of_objects
+from bbdask.errors import BBDaskWarning, InputError
 
 MOST_DECLARED_LEVELS = 100_000
 MASKED = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
@@ -19,6 +23,8 @@ _NUMPY_KINDS: dict[str, Kind] = {
     **dict.fromkeys("Mm", "time"),
     "b": "boolean",
 }
+_PRECISIONS = {2: "float16", 4: "float32"}
+_PANDAS_LABELS = ("pandas.period", "pandas.interval")
 _OBJECT_KINDS: dict[str, Kind] = {
     **dict.fromkeys(("integer", "floating", "mixed-integer-float", "decimal"), "number"),
     **dict.fromkeys(("datetime", "datetime64", "date", "timedelta", "timedelta64"), "time"),
@@ -33,11 +39,11 @@ def field_of(values: Any) -> Field:
     """Describe a NumPy, pandas or Arrow column without converting it."""
     if isinstance(values, pa.ChunkedArray | pa.Array):
         if pa.types.is_dictionary(values.type):
-            return declared(_dictionary_of(values))
+            return declared(_dictionary_of(values), values.type.ordered)
         return arrow_field(values.type)
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return declared(dtype.categories)
+        return declared(dtype.categories, dtype.ordered)
     if isinstance(dtype, pd.ArrowDtype):
         return field_of(pa.array(values))
     if isinstance(dtype, pd.StringDtype | pd.IntervalDtype | pd.PeriodDtype):
@@ -45,26 +51,54 @@ def field_of(values: Any) -> Field:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return Field("time", zone=zone_name(dtype.tz))
     if dtype.kind == "O":
-        objects = _objects(values)
-        kind = _OBJECT_KINDS.get(pd.api.types.infer_dtype(objects), "other")
-        return Field(kind, zone=zone_of_objects(objects) if kind == "time" else None)
+        return _object_field(_objects(values))
+    if dtype.kind == "f":
+        return Field("number", precision=_PRECISIONS.get(np.dtype(dtype.type).itemsize))
     return Field(_NUMPY_KINDS.get(dtype.kind, "other"))
 
 
-def declared(levels: pd.Index) -> Field:
+def _object_field(values: np.ndarray) -> Field:
+    kind = _OBJECT_KINDS.get(pd.api.types.infer_dtype(values), "other")
+    if kind == "time":
+        return Field(kind, zone=zone_of_objects(values))
+    if kind == "other" and all(isinstance(value, UUID) for value in values[~pd.isna(values)]):
+        return Field("text")
+    # Ids too long for any type of number stay apart as text.
+    return Field("text" if kind == "number" and _are_long_ids(values) else kind)
+
+
+def _are_long_ids(numbers: np.ndarray) -> bool:
+    """Whether some of these Python numbers would be equal once converted."""
+    present = numbers[~pd.isna(numbers)]
+    long = present[np.abs(present.astype(np.float64)) >= 2.0**53]
+    if not len(long):
+        return False
+    converted = _from_objects(present, "number")
+    return converted.dtype.kind == "f" and len(set(long)) > len(set(long.astype(np.float64)))
+
+
+def declared(levels: pd.Index, ordered: bool = True) -> Field:
     """A text field whose levels come in this order."""
     if not 0 < len(levels) <= MOST_DECLARED_LEVELS:
         return Field("text")
-    return Field("text", tuple(dict.fromkeys(_plain_levels(levels).tolist())))
+    plain = _plain_levels(levels).unique()
+    unordered = not (ordered or plain.is_monotonic_increasing)
+    return Field("text", tuple(plain.tolist()), unordered=unordered)
 
 
 def arrow_field(of: pa.DataType) -> Field:
     """Describe a column by its Arrow type alone, which declares no levels."""
+    if pa.types.is_floating(of):
+        return Field("number", precision=_PRECISIONS.get(of.byte_width))
     return Field(arrow_kind(of), zone=of.tz if pa.types.is_timestamp(of) else None)
 
 
 def arrow_kind(of: pa.DataType) -> Kind:
     types = pa.types
+    if isinstance(of, pa.BaseExtensionType):
+        if of.extension_name in ("arrow.uuid", *_PANDAS_LABELS) or is_arrow_string(of.storage_type):
+            return "text"
+        return "boolean" if of == pa.bool8() else "other"
     if types.is_boolean(of):
         return "boolean"
     if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of) or types.is_null(of):
@@ -108,6 +142,8 @@ def as_column(values: Any, kind: Kind) -> Column:
 def from_arrow(values: pa.ChunkedArray | pa.Array) -> Column:
     of, types = values.type, pa.types
     kind = arrow_kind(of)
+    if kind != "other" and isinstance(of, pa.BaseExtensionType):
+        return _from_extension(whole(values))
     if kind == "text":
         return _arrow_text(values)
     if kind == "other":
@@ -221,13 +257,32 @@ def _from_objects(values: np.ndarray, kind: Kind) -> Column:
     return with_missing(filled.astype(np.float64), missing)
 
 
+def _from_extension(values: pa.ExtensionArray) -> Column:
+    of = values.type
+    if of.extension_name in _PANDAS_LABELS:
+        return _text(values.to_pandas().array)
+    if of == pa.uuid():
+        coded = pc.dictionary_encode(values.storage)
+        labels = uuid_labels(coded.dictionary)
+        return _arrow_text(pa.DictionaryArray.from_arrays(coded.indices, labels))
+    return from_arrow(values.storage.cast(pa.bool_()) if of == pa.bool8() else values.storage)
+
+
 def _undecimal(values: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
     """Databases export ids as decimals with no fraction; those keep all their bits."""
     if values.type.scale == 0:
         try:
             return values.cast(pa.int64())
         except pa.ArrowInvalid:
-            pass
+            floats = values.cast(pa.float64())
+            if len(floats.unique()) < len(values.unique()):
+                warnings.warn(
+                    f"a column of type {values.type} has whole numbers beyond 64 bits, and some "
+                    "that differ were merged as floats; if they are ids, cast them to strings",
+                    BBDaskWarning,
+                    stacklevel=1,
+                )
+            return floats
     return values.cast(pa.float64())
 
 
@@ -244,11 +299,7 @@ def _plain_levels(levels: pd.Index) -> pd.Index:
             return pd.Index(values.astype(wide) if narrow else values)
     if isinstance(levels.dtype, pd.StringDtype):
         return levels.astype("str")
-    return pd.Index([_label(level) for level in levels], dtype="str")
-
-
-def _label(level: Any) -> str:
-    return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
+    return pd.Index(distinct_labels(levels.tolist()), dtype="str")
 
 
 def _categorical(codes: np.ndarray, levels: pd.Index) -> pd.Categorical:
@@ -263,6 +314,14 @@ def _text(values: Any) -> pd.Categorical:
     if isinstance(values, pd.Categorical):
         return _categorical(values.codes, values.categories)
     codes, levels = pd.factorize(_objects(values) if isinstance(values, np.ndarray) else values)
+    # Another chunk may hold "1" where this one has 1, and neither could see that they clash.
+    if pd.api.types.infer_dtype(levels).startswith("mixed"):
+        odd = [level for level in levels if not isinstance(level, str)]
+        if 0 < len(odd) < len(levels):
+            raise InputError(
+                f"a column mixes text with other values, such as {odd[0]!r}, which could be "
+                "merged with text that reads the same; convert it with astype(str)"
+            )
     return _categorical(codes, pd.Index(levels, tupleize_cols=False))
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from bbdask.data.columns import Column
 from bbdask.data.convert import as_column, compacted, field_of, values_and_missing, whole
+from bbdask.errors import InputError
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MISSING = np.uint64(0x6A09E667F3BCC908)
@@ -39,8 +40,8 @@ def hash_ids(column: Column) -> np.ndarray:
         return np.append(_hash_levels(levels) if hashes is None else hashes, MISSING)[column.codes]
     if column.dtype.kind in "OUST":
         kind = field_of(column).kind
-        if kind == "other":
-            return np.array([_hash_object(value) for value in column], dtype=np.uint64)
+        if kind == "other" or (column.dtype.kind == "O" and any(map(_is_long, column))):
+            return _hash_objects(column)
         return hash_ids(as_column(column, kind))
     values, missing = values_and_missing(column)
     if values.dtype.kind == "f":
@@ -77,6 +78,23 @@ def _hash_levels(levels: pd.Index) -> np.ndarray:
     if not isinstance(levels.dtype, pd.StringDtype):
         return hash_ids(levels.to_numpy(object))
     return _hash_bytes(whole(pa.array(levels)).cast(pa.large_binary()))
+
+
+def _is_long(value: Any) -> bool:
+    return isinstance(value, int) and not -(2**63) <= value < 2**64
+
+
+def _hash_objects(values: np.ndarray) -> np.ndarray:
+    hashes = np.array([_hash_object(value) for value in values], dtype=np.uint64)
+    first: dict[int, Any] = {}
+    for hashed, value in zip(hashes.tolist(), values, strict=True):
+        other = first.setdefault(hashed, value)
+        if isinstance(other, str) != isinstance(value, str):
+            raise InputError(
+                f"the ids {other!r} and {value!r} differ but read the same, and would be merged; "
+                "give the column's values one type"
+            )
+    return hashes
 
 
 def _hash_object(value: Any) -> np.uint64:

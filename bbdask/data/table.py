@@ -100,8 +100,8 @@ class Table:
     """Rows that are read lazily, chunk by chunk. `bbdask.table` and `bbdask.shuffle` make one.
 
     `len(table)` is the number of rows, which may take a pass over the data to find.
-    `table[name]` is a column as a Dask array: text as objects, and integers or booleans with
-    missing values as masked arrays.
+    `table[name]` is a column as a Dask array: text as objects, times with a zone in UTC, and
+    integers or booleans with missing values as masked arrays.
 
     Attributes
     ----------

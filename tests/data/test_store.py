@@ -201,7 +201,7 @@ def test_verified_chunks_are_read_in_one_call_that_closes_its_files(tmp_path, mo
     ("harm", "message"),
     [
         (lambda path: edit_metadata(path, complete=False), "unfinished"),
-        (lambda path: edit_metadata(path, format=2), "format version 2.*upgrade"),
+        (lambda path: edit_metadata(path, format=3), "format version 3.*upgrade"),
         (lambda path: edit_metadata(path, rows=59), "changed or damaged"),
         (lambda path: (path / "zarr.json").unlink(), "lost its metadata"),
         (lambda path: (path / "zarr.json").write_text("{"), "lost its metadata"),

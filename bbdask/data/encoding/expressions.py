@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from bbdask.data.encoding.nodes import (
     columns_read,
     probe,
     result_kind,
+    unwidened,
     walk,
 )
 from bbdask.data.encoding.spelling import Spelling, written
@@ -116,7 +117,9 @@ def _categorical(
             f"C(x, contr.treatment({contrasts!r}))"
         )
     order = _declared_order(node, schema) if levels is None else tuple(levels)
-    return Expression(label, node, contrasts, order, levels is not None, bool(spans_intercept))
+    return Expression(
+        label, unwidened(node), contrasts, order, levels is not None, bool(spans_intercept)
+    )
 
 
 def _is_basis(node: Node) -> bool:
@@ -160,6 +163,14 @@ def _call(function: Callable[..., Any], arguments: list[Node], **options: Node) 
     return Constant(list(value) if isinstance(value, range) else value)
 
 
+def _stepwise(operation: str | np.ufunc, node: Node) -> Node:
+    """If the operation jumps, the node with its narrow floats kept so, and its result widened."""
+    if operation not in known.STEPWISE:
+        return node
+    narrow = unwidened(node)
+    return replace(narrow, narrow=False) if isinstance(narrow, Call) else narrow
+
+
 def _listed(*items: Any) -> list[Any]:
     return list(items)
 
@@ -185,7 +196,13 @@ class _Compiler:
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
                 type(op) in known.OPERATORS
             ):
-                return self.ufunc(known.OPERATORS[type(op)], [self.build(left), self.build(right)])
+                operands = [self.build(left), self.build(right)]
+                if isinstance(op, ast.BitXor):
+                    self.require_conditions(operands)
+                elif isinstance(op, ast.BitAnd | ast.BitOr) and not self.is_bit_mask(operands):
+                    symbol = "&" if isinstance(op, ast.BitAnd) else "|"
+                    operands = [_call(partial(ops.condition, symbol), [one]) for one in operands]
+                return self.ufunc(known.OPERATORS[type(op)], operands)
             case ast.UnaryOp(op, operand) if type(op) in known.OPERATORS:
                 return self.ufunc(known.OPERATORS[type(op)], [self.build(operand)])
             case ast.Subscript(ast.Attribute(text, "str"), ast.Slice(lower, upper, step)):
@@ -207,6 +224,18 @@ class _Compiler:
         advice = _SYNTAX_ADVICE.get(type(tree), "compute it as a column of the data first")
         shown = self.spelling.shown(ast.unparse(tree))
         raise InputError(f"{shown} does not work row by row; {advice}")
+
+    def require_conditions(self, operands: list[Node]) -> None:
+        if any(result_kind(node, self.spelling.schema) == "number" for node in operands):
+            raise InputError(
+                "^ is 'exclusive or' in an expression, not a power; for a power write **, as in "
+                "I(x**2), and for 'exclusive or' of numbers, logical_xor(a, b) or bitwise_xor(a, b)"
+            )
+
+    def is_bit_mask(self, operands: list[Node]) -> bool:
+        """Whether a number meets a fixed one, as in flags & 4."""
+        kinds = {result_kind(node, self.spelling.schema) for node in operands}
+        return kinds == {"number"} and any(isinstance(node, Constant) for node in operands)
 
     def fixed(self, tree: ast.expr | None) -> Any:
         node = tree and self.build(tree)
@@ -238,7 +267,7 @@ class _Compiler:
                 f"column {name!r} holds neither numbers, booleans, text nor times; convert it "
                 "or leave it out"
             )
-        return Read(name)
+        return Read(name, self.spelling.schema[name])
 
     def call(self, name: str, arguments: list[Node], options: dict[str, Node]) -> Node:
         if name in ("I", "Q") or name in known.UFUNCS:
@@ -257,7 +286,7 @@ class _Compiler:
         if name in known.UFUNCS:
             return self.ufunc(known.UFUNCS[name], arguments)
         if name in known.ROW_WISE:
-            return _call(known.ROW_WISE[name], arguments, **options)
+            return _stepwise(name, _call(known.ROW_WISE[name], arguments, **options))
         if name in known.STATEFUL:
             node, fixed, named = _column_and_constants(name, arguments, options)
             return Pending(known.STATEFUL[name](*fixed, **named), node)
@@ -266,7 +295,7 @@ class _Compiler:
             if name in ("np.isin", ".isin", ".replace"):
                 for wanted in (*fixed, *named.values()):
                     node = self.expecting(node, wanted if isinstance(wanted, list | dict) else [])
-            return _call(known.ONE_COLUMN[name], [node, *arguments[1:]], **options)
+            return _stepwise(name, _call(known.ONE_COLUMN[name], [node, *arguments[1:]], **options))
         if name in known.CONSTRUCTORS:
             made = _call(known.CONSTRUCTORS[name], arguments, **options)
             if isinstance(made, Constant):
@@ -280,10 +309,16 @@ class _Compiler:
                 for node, other in (operands, operands[::-1])
             ]
         elif ufunc in ops.COMPARISONS:
+            for node in operands:
+                if isinstance(node, Read) and node.field.unordered:
+                    raise InputError(
+                        f"the categories of {node.name!r} are unordered, so none is above another; "
+                        f"write {written(node.name)}.isin([...]), or make them ordered"
+                    )
             orders = [_declared_order(node, self.spelling.schema) for node in operands]
             if order := orders[0] or orders[1]:
                 operands = [_call(partial(ops.rank_among, order), [node]) for node in operands]
-        return _call(partial(ops.apply_ufunc, ufunc), operands)
+        return _stepwise(ufunc, _call(partial(ops.apply_ufunc, ufunc), operands))
 
     def expecting(self, node: Node, values: Any) -> Node:
         """The node, with a check that it takes these values somewhere if it is text."""

@@ -12,6 +12,8 @@ from bbdask.data.encoding.encoder import Encoder
 from bbdask.data.encoding.levels import Levels
 from bbdask.data.encoding.nodes import blame
 from bbdask.data.encoding.values import require_finite, unmasked, widened
+from bbdask.data.precision import as_decimals
+from bbdask.data.zones import in_zone
 from bbdask.errors import unknown_column
 
 MOST_CATEGORIES = 10_000
@@ -19,11 +21,11 @@ MOST_CATEGORIES = 10_000
 
 @dataclass(frozen=True, eq=False)
 class FrameEncoder(Encoder):
-    kinds: Mapping[str, str]
+    schema: Schema
     categories: Mapping[str, tuple[Levels, pd.CategoricalDtype]]
 
     def __call__(self, columns: Columns) -> pd.DataFrame:
-        return pd.DataFrame({name: self._own(name, columns) for name in self.kinds}, copy=False)
+        return pd.DataFrame({name: self._own(name, columns) for name in self.schema}, copy=False)
 
     def _own(self, name: str, columns: Columns) -> Any:
         """A copy of the column, so that writing to the frame leaves the source alone."""
@@ -34,16 +36,20 @@ class FrameEncoder(Encoder):
             with blame(name):
                 codes = levels.codes(widened(columns[name]))
             return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
-        if self.kinds[name] == "text":
+        field = self.schema[name]
+        if field.kind == "text":
             return pd.array(np.array(columns[name], dtype=object), dtype="str")
         values = np.asarray(unmasked(columns[name]))
         if values.dtype.kind == "f":
             require_finite(values, name)
+            if field.precision:  # so that the user's x > 0.2 is false for a float32 0.2
+                return as_decimals(values, field.precision)
             return values.astype(np.float64)
         if values.dtype.kind in "iu" and values.dtype != np.uint64:
             return values.astype(np.int64)  # int8 would wrap in the user's arithmetic
-        return values.copy()
+        return in_zone(values.copy(), field.zone)
 
 
 def category_type(name: str, levels: tuple[Any, ...], schema: Schema) -> pd.CategoricalDtype:
-    return pd.CategoricalDtype(list(levels), ordered=schema[name].levels is not None)
+    field = schema[name]
+    return pd.CategoricalDtype(list(levels), field.levels is not None and not field.unordered)

@@ -129,7 +129,7 @@ def _model(inputs: Numbers | Formula, schema: Schema) -> Model:
                 f"column {name!r} does not hold numbers; convert it first, a time to days or "
                 "seconds, say"
             )
-    expressions = tuple(Expression(name, Read(name)) for name in names)
+    expressions = tuple(Expression(name, Read(name, schema[name])) for name in names)
     return Model(expressions, {"terms": tuple(Product(((i, False),)) for i in range(len(names)))})
 
 
@@ -141,7 +141,9 @@ class _Surveyor:
     def frame(self, names: list[str]) -> Program[Encoder]:
         texts = [name for name in names if self.schema[name].kind == "text"]
         found = yield from together(
-            self._over(name, Read(name), _distinct(partial(_seen, MOST_CATEGORIES)))
+            self._over(
+                name, Read(name, self.schema[name]), _distinct(partial(_seen, MOST_CATEGORIES))
+            )
             for name in texts
         )
         categories = {}
@@ -149,7 +151,7 @@ class _Surveyor:
             if len(values) <= MOST_CATEGORIES:
                 levels = in_order(values, self.schema[name].levels)
                 categories[name] = Levels(levels), category_type(name, levels, self.schema)
-        return FrameEncoder(Layout(), {name: self.schema[name].kind for name in names}, categories)
+        return FrameEncoder(Layout(), {name: self.schema[name] for name in names}, categories)
 
     def variable(self, expression: Expression) -> Program[Variable]:
         label, node = expression.label, expression.node
@@ -185,7 +187,7 @@ class _Surveyor:
         settled = yield from together(self._settled(label, child) for child in children)
         count = len(node.arguments)
         options = dict(zip(node.options, settled[count:], strict=True))
-        return Call(node.function, tuple(settled[:count]), options)
+        return replace(node, arguments=tuple(settled[:count]), options=options)
 
     def _over(self, label: str, node: Node, program: Program[Any]) -> Program[Any]:
         """Run a program over the node's values: over known counts if it can, else the chunks."""

@@ -3,16 +3,18 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Columns, Kind, Schema
+from bbdask.data.columns import Columns, Field, Kind, Schema
 from bbdask.data.encoding.transforms import Transform
-from bbdask.data.encoding.values import kind_of, require_finite, widened
+from bbdask.data.encoding.values import kind_of, require_finite, unmasked, widened
+from bbdask.data.precision import is_narrow
+from bbdask.data.zones import in_zone
 from bbdask.errors import InputError, unknown_column
 
 _MISTAKES = (ValueError, TypeError, ArithmeticError, AttributeError, LookupError, RecursionError)
@@ -29,14 +31,23 @@ class Constant:
 @dataclass(frozen=True)
 class Read:
     name: str
+    field: Field
+    #: Whether numbers keep the width that their source gave them. See `unwidened`.
+    narrow: bool = False
 
     def __call__(self, columns: Columns) -> Any:
         if self.name not in columns:
             raise unknown_column(self.name, columns)
-        values = widened(columns[self.name])
+        values = unmasked(columns[self.name])
+        if not (self.narrow and values.dtype.kind in "iuf"):
+            values = widened(values)
+        elif values.dtype.kind == "f":
+            # A prior's rows, or one file among several, may be wider than the field says.
+            narrow = values.astype(self.field.precision or np.float64, copy=False)
+            values = narrow if narrow is values or (narrow == values).all() else widened(values)
         if values.dtype.kind == "f":
             require_finite(values, self.name)
-        return values
+        return in_zone(values, self.field.zone)
 
 
 @dataclass(frozen=True)
@@ -44,12 +55,15 @@ class Call:
     function: Callable[..., Any]
     arguments: tuple["Node", ...]
     options: Mapping[str, "Node"] = field(default_factory=dict)
+    narrow: bool = False
 
     def __call__(self, columns: Columns) -> Any:
         result = self.function(
             *(argument(columns) for argument in self.arguments),
             **{name: option(columns) for name, option in self.options.items()},
         )
+        if self.narrow and is_narrow(result):
+            return result
         return widened(result) if getattr(result, "ndim", 0) == 1 else result
 
 
@@ -74,6 +88,23 @@ def walk(node: Node) -> Iterator[Node]:
     elif isinstance(node, Call):
         for child in (*node.arguments, *node.options.values()):
             yield from walk(child)
+
+
+def unwidened(node: Node) -> Node:
+    """The node, worked out in float32 or float16 wherever pandas would do so.
+
+    That is for steps at which the last bit decides a row's side or level, as in x * 10 > 2.
+    """
+    if not any(isinstance(part, Read) and part.field.precision for part in walk(node)):
+        return node
+    return _narrow(node)
+
+
+def _narrow(node: Node) -> Node:
+    if isinstance(node, Call):
+        options = {name: _narrow(option) for name, option in node.options.items()}
+        return Call(node.function, tuple(map(_narrow, node.arguments)), options, narrow=True)
+    return replace(node, narrow=True) if isinstance(node, Read) else node
 
 
 def columns_read(node: Node) -> list[str]:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bbdask.data.encoding.values import as_float, as_number, kind_of, per_level, widened
+from bbdask.data.encoding.values import as_float, as_number, is_zoned, kind_of, per_level, widened
+from bbdask.data.precision import as_decimals, is_narrow
+from bbdask.data.zones import UNKNOWN_ZONE, in_zone, require_known_zone, zone_name
 from bbdask.errors import InputError, listing
 
 _OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
@@ -19,8 +21,6 @@ _OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
     np.floor_divide: operator.floordiv,
     np.negative: operator.neg,
     np.absolute: operator.abs,
-    np.minimum: np.minimum,
-    np.maximum: np.maximum,
 }
 COMPARISONS: dict[np.ufunc, Callable[..., Any]] = {
     np.equal: operator.eq,
@@ -41,8 +41,11 @@ def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
     kinds = {kind_of(operand) for operand in operands}
     if ufunc in COMPARISONS:
         return _compare(COMPARISONS[ufunc], *operands)
+    if ufunc in (np.minimum, np.maximum) and kinds == {"time"}:
+        first = _compare(operator.le if ufunc is np.minimum else operator.ge, *operands)
+        return where(np.asarray(first), *operands)
     if ufunc in _OPERATORS and ("time" in kinds or (kinds == {"text"} and ufunc is np.add)):
-        return _OPERATORS[ufunc](*map(_for_pandas, operands))
+        return _OPERATORS[ufunc](*map(_for_pandas, _on_one_clock(operands)))
     if kinds == {"boolean"} and (ufunc in _BITWISE or ufunc is np.invert):
         return ufunc(*operands)
     if ufunc is np.invert:
@@ -55,8 +58,9 @@ def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
         return ufunc(*numbers)
     if ufunc in _BITWISE or (whole and ufunc in _WHOLE):
         return ufunc(*numbers)
-    rounded = ufunc(*(number.astype(np.float64, copy=False) for number in numbers))
-    if ufunc in (np.remainder, np.fmod) and np.any(np.abs(numbers[0]) > 2.0**53):
+    precision = _narrow_type(operands) or np.float64
+    rounded = ufunc(*(number.astype(precision, copy=False) for number in numbers))
+    if ufunc in (np.remainder, np.fmod) and np.any(np.abs(numbers[0]) > np.float64(2**53)):
         raise InputError("these numbers are too large to have an exact remainder")
     if not (whole and ufunc in _GROWING and np.all(np.abs(rounded) < 2.0**62)):
         return rounded
@@ -66,10 +70,51 @@ def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
     return ufunc(*(number.astype(np.int64, copy=False) for number in numbers))
 
 
+def condition(symbol: str, value: Any) -> Any:
+    """An operand of & or |. Only on 0 and 1 do they mean what they do in R and Stata."""
+    if kind_of(value) != "number":
+        return value
+    numbers = np.asarray(value)
+    if (odd := numbers[(numbers != 0) & (numbers != 1)]).size:
+        function = "bitwise_and" if symbol == "&" else "bitwise_or"
+        raise InputError(
+            f"{symbol} joins conditions, but one side is {odd[0]} in some rows; write "
+            f"(a != 0) {symbol} (b != 0), or {function}(a, b) to work on bits"
+        )
+    return numbers.astype(np.int64)
+
+
+def _narrow_type(operands: Sequence[Any]) -> np.dtype | None:
+    """The type in which NumPy would work, if some operand is float32 or float16."""
+    if any(map(is_narrow, operands)) and "text" not in map(kind_of, operands):
+        return np.result_type(*operands)
+    return None
+
+
+def _on_one_clock(operands: Sequence[Any]) -> Sequence[Any]:
+    """The operands, with a fixed time that has no zone taken to be in that of the column."""
+    zoned = [operand for operand in operands if is_zoned(operand)]
+    if not zoned:
+        return operands
+
+    def placed(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+            raise InputError(
+                "it mixes times that have a zone with times that have none; give those a zone "
+                "with t.dt.tz_localize('Europe/Paris'), or drop it with t.dt.tz_localize(None)"
+            )
+        if not isinstance(value, pd.Timestamp) or is_zoned(value):
+            return value
+        require_known_zone(zoned[0].tz)
+        return value.tz_localize(zoned[0].tz)
+
+    return [placed(operand) for operand in operands]
+
+
 def _for_pandas(value: Any) -> Any:
     if isinstance(value, pd.Categorical):
         return pd.Series(np.asarray(value, dtype=object), dtype=object)
-    return pd.Series(value) if isinstance(value, np.ndarray) else value
+    return pd.Series(value) if isinstance(value, np.ndarray | pd.arrays.DatetimeArray) else value
 
 
 def _compare(compare: Callable[..., Any], left: Any, right: Any) -> Any:
@@ -84,14 +129,14 @@ def _compare(compare: Callable[..., Any], left: Any, right: Any) -> Any:
         return per_level(lambda levels: compare(left, levels), right)
     if kinds == {"text", "time"} and str in (type(left), type(right)):
         time = right if isinstance(left, str) else left
-        parse = pd.Timedelta if np.asarray(time).dtype.kind == "m" else pd.Timestamp
+        parse = pd.Timedelta if pd.Series(time).dtype.kind == "m" else pd.Timestamp
         left, right = (parse(side) if isinstance(side, str) else side for side in (left, right))
     elif len(kinds) > 1:
         raise InputError(
             f"it compares a {kind_of(left)} value with a {kind_of(right)} value, which are never "
             "equal; write numbers, True and False without quotes, and text and dates within them"
         )
-    return compare(_for_pandas(left), _for_pandas(right))
+    return compare(*map(_for_pandas, _on_one_clock((left, right))))
 
 
 def rank_among(levels: Sequence[Any], value: Any) -> Any:
@@ -123,9 +168,16 @@ def where(condition: Any, chosen: Any, otherwise: Any, /) -> Any:
     if "other" in kinds or (len(kinds) > 1 and kinds != {"number", "boolean"}):
         raise InputError("the values to choose from must be all numbers, all text or all times")
     if kinds == {"time"}:
-        sides = tuple(getattr(side, "asm8", side) for side in sides)  # type: ignore[assignment]
-    dtype = object if kinds == {"text"} else None
+        return _where_times(as_number(condition), _on_one_clock(sides))
+    dtype = object if kinds == {"text"} else _narrow_type(sides)
     return np.where(as_number(condition), *(np.asarray(side, dtype=dtype) for side in sides))
+
+
+def _where_times(condition: Any, sides: Sequence[Any]) -> Any:
+    zone, *others = {zone_name(getattr(side, "tz", None)) for side in sides}
+    instants = (side.tz_convert(None) if is_zoned(side) else side for side in sides)
+    chosen = np.where(condition, *(np.asarray(getattr(side, "asm8", side)) for side in instants))
+    return in_zone(chosen, UNKNOWN_ZONE if others else zone)
 
 
 def keep_where(values: Any, cond: Any, other: Any) -> Any:
@@ -174,7 +226,11 @@ def cut(values: Any, bins: Any, *fixed: Any, **options: Any) -> pd.Categorical:
             "give the edges, as in pd.cut(x, [0, 10, 20])"
         )
     numbers = values if kind_of(values) == "time" else as_number(values)
-    binned = pd.cut(numbers, bins, *fixed, **options)
+    numbers, *edges = _on_one_clock([numbers, *bins])
+    if is_zoned(numbers):
+        numbers, edges = pd.DatetimeIndex(numbers), [edge.tz_convert(numbers.tz) for edge in edges]
+    # As in pandas, float32 meets the edges in float64.
+    binned = pd.cut(widened(numbers), edges, *fixed, **options)
     outside = pd.isna(binned)
     if outside.any():
         raise InputError(
@@ -186,6 +242,8 @@ def cut(values: Any, bins: Any, *fixed: Any, **options: Any) -> pd.Categorical:
 
 def astype(values: Any, dtype: Any) -> Any:
     """Convert to the widest type of a kind."""
+    if is_narrow(values) and (dtype == "category" or np.dtype(dtype).kind in "UO"):
+        values = as_decimals(values, values.dtype)
     if dtype == "category":
         return pd.Categorical(values)
     code = np.dtype(dtype).kind
@@ -199,9 +257,9 @@ def astype(values: Any, dtype: Any) -> Any:
     if code == "b":
         return numbers != 0
     if code == "f":
-        return as_float(numbers)
+        return numbers if numbers.dtype == dtype else as_float(numbers)
     whole = np.trunc(numbers)
-    return whole.astype(np.int64) if np.all(np.abs(whole) < 2.0**63) else whole
+    return whole.astype(np.int64) if np.all(np.abs(whole) < np.float64(2**63)) else whole
 
 
 def recode(values: Any, mapping: Mapping[Any, Any], *, keep_others: bool) -> Any:
@@ -213,6 +271,10 @@ def recode(values: Any, mapping: Mapping[Any, Any], *, keep_others: bool) -> Any
         raise InputError("it mixes text and numbers; use map, with a value for every level")
     if not is_text and any(isinstance(key, str) for key in mapping):
         raise InputError("the keys are text, but the column is not; write them without quotes")
+    if is_narrow(values):
+        recoded = recode(as_decimals(values, values.dtype), mapping, keep_others=keep_others)
+        return recoded.astype(values.dtype) if keep_others else recoded
+    mapping = dict(zip(_on_one_clock([values, *mapping])[1:], mapping.values(), strict=True))
     return per_level(partial(_recoded, mapping, keep_others), values)
 
 
@@ -240,4 +302,12 @@ def accessor(family: str, name: str, values: Any, *fixed: Any, **options: Any) -
 
     if kind_of(values) != {"str": "text", "dt": "time"}[family]:
         raise InputError(f".{family} does not apply to a {kind_of(values)} column")
-    return per_level(get, values) if family == "str" else widened(get(pd.Series(values)))
+    if family == "str":
+        return per_level(get, values)
+    if any(option in ("infer", "NaT") for option in (*fixed, *options.values())):
+        raise InputError("'infer' and 'NaT' do not work row by row; convert the column first")
+    if is_zoned(values) and name != "tz_convert":
+        require_known_zone(values.tz)
+        if name == "to_period":  # a period has no zone, and pandas warns of dropping it
+            values = values.tz_localize(None)
+    return widened(get(pd.Series(values)))

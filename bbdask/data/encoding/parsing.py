@@ -16,6 +16,7 @@ from formulaic.parser.types import Factor, Operator, Term, Token
 from formulaic.utils.structured import Structured
 
 from bbdask.data.columns import Field, Schema
+from bbdask.data.encoding.dialects import refuse_other_dialects
 from bbdask.data.encoding.expressions import Expression, compile_factor
 from bbdask.data.encoding.levels import MOST_TERMS
 from bbdask.data.encoding.nodes import columns_read
@@ -109,7 +110,8 @@ class _BoundedOperators(DefaultOperatorResolver):
 
 def _bounded(symbol: str, expand: Callable[..., Any], left: Any, right: Any) -> Any:
     power = str(next(iter(right), "")) if symbol in ("**", "^") else ""
-    if power.isdigit() and len(left) == 1 and _ALL_OTHERS not in map(str, left):
+    terms = sum(term.degree > 0 for term in left)
+    if re.fullmatch(r"[\d.]+", power) and terms <= 1 and _ALL_OTHERS not in map(str, left):
         raise InputError(
             f"x{symbol}{power} in a formula crosses terms, and leaves one term as it is; for a "
             f"power, write I(x**{power})"
@@ -186,9 +188,9 @@ class _Reader:
         parser = DefaultFormulaParser(_BoundedOperators(), feature_flags=flags)
         context = {"__formulaic_variables_available__": others}
         try:
-            tokens = list(
-                parser.get_tokens_from_formula(self.spelling.protect(text), context=context)
-            )
+            protected = self.spelling.protect(text)
+            refuse_other_dialects(protected, self.spelling)
+            tokens = list(parser.get_tokens_from_formula(protected, context=context))
             for token in tokens:
                 self.saw_dot |= token.token == "."
                 if token.kind is Token.Kind.NAME:

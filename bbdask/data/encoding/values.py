@@ -1,4 +1,7 @@
-"""The forms that values take inside a formula: wide NumPy arrays, and categoricals for text."""
+"""The forms that values take inside a formula: wide NumPy arrays, and categoricals for text.
+
+Times with a zone are pandas arrays. Floats stay narrow where they decide a row's side or level.
+"""
 
 from collections.abc import Callable, Iterable
 from itertools import islice
@@ -8,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.data.columns import Kind
+from bbdask.data.precision import as_decimals, is_narrow
 from bbdask.errors import InputError, listing
 
 _TRUTH = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
@@ -21,11 +25,18 @@ def unmasked(values: Any) -> Any:
     return values.astype(float).to_numpy(float) if values.isna().any() else values.to_numpy(dtype)
 
 
+def is_zoned(value: Any) -> bool:
+    """Whether this is a time with a zone, or an array of them."""
+    return getattr(value, "tz", None) is not None
+
+
 def widened(values: Any) -> Any:
-    """Any array as float64, 64-bit integers, booleans, times or a categorical."""
+    """Any array as float64, 64-bit integers, booleans, times (zoned or not) or a categorical."""
     if isinstance(values, pd.Series):
         values = values.infer_objects()
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if is_zoned(values):
+        return values
     values = unmasked(values)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biufmM":
         text = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
@@ -43,7 +54,7 @@ def kind_of(value: Any) -> Kind:
     """The kind of an array or of a single value."""
     if isinstance(value, pd.Categorical | str):
         return "text"
-    if isinstance(value, pd.Timestamp | pd.Timedelta):
+    if isinstance(value, pd.Timestamp | pd.Timedelta | pd.arrays.DatetimeArray):
         return "time"
     if not isinstance(value, np.ndarray | np.generic | int | float):
         return "other"
@@ -56,6 +67,8 @@ def distinct(values: Any) -> tuple[np.ndarray, list[Any]]:
     if isinstance(values, pd.Categorical) and len(values.categories) <= len(values):
         return values.codes, values.categories.tolist()
     codes, uniques = pd.factorize(values, use_na_sentinel=False)
+    if is_narrow(values):
+        uniques = as_decimals(uniques, values.dtype)
     return codes, (pd.Index(uniques) if kind_of(values) == "time" else uniques).tolist()
 
 
@@ -77,7 +90,7 @@ def as_number(value: Any, name: str = "column") -> Any:
     """An array or a single value as numbers: booleans and yes/no text are 0 and 1."""
     kind = kind_of(value)
     if kind == "number":
-        return value
+        return widened(value) if np.ndim(value) and value.dtype.kind in "iu" else value
     if kind == "boolean":
         return np.asarray(value, np.int64)
     if kind == "time":

@@ -73,7 +73,8 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
 _TEXT_METHODS = """capitalize casefold contains count endswith find fullmatch get isalpha isdigit
     len lower lstrip match removeprefix removesuffix replace rstrip slice startswith strip title
     upper zfill"""
-_TIME_METHODS = "ceil day_name floor month_name normalize round strftime to_period total_seconds"
+_TIME_METHODS = """ceil day_name floor month_name normalize round strftime to_period total_seconds
+    tz_convert tz_localize"""
 _TIME_PROPERTIES = """date day day_of_week day_of_year dayofweek dayofyear days days_in_month hour
     is_leap_year is_month_end is_month_start is_quarter_end is_quarter_start is_year_end
     is_year_start minute month quarter second seconds weekday year"""
@@ -98,6 +99,15 @@ ONE_COLUMN: dict[str, Callable[..., Any]] = {
     "pd.to_datetime": ops.to_datetime,
     **{f".str.{name}": partial(ops.accessor, "str", name) for name in _TEXT_METHODS.split()},
     **{f".dt.{name}": partial(ops.accessor, "dt", name) for name in _TIME_METHODS.split()},
+}
+
+# The results of these jump at certain values, so a float32's last bit matters to them.
+STEPWISE = {
+    *ops.COMPARISONS,
+    *(np.floor, np.ceil, np.trunc, np.rint, np.sign, np.heaviside),
+    *(np.floor_divide, np.remainder, np.fmod),
+    *("round", "np.round", "np.around", ".round", "np.digitize", "pd.cut", "np.isin", ".isin"),
+    *(".between", ".astype", ".map", ".replace"),
 }
 
 # These take their state from the whole table.
@@ -154,8 +164,11 @@ _ADVICE = {
         "rows with a missing value are dropped first, so fill or flag them in the data"
     ),
     "factor Categorical": "use C(x)",
+    "c": "write a list as [1, 2]",
+    "inlist": "use x.isin([1, 2])",
+    "inrange": "use x.between(1, 2)",
     "int float str bool": "use x.astype(...)",
-    "ifelse": "use np.where(condition, a, b)",
+    "ifelse cond": "use np.where(condition, a, b)",
     "ln": "use log(x)",
     "exp10": "use I(10 ** x)",
     "ns": "use cr(x, df=..., constraints='center')",

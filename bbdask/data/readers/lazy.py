@@ -13,7 +13,7 @@ from dask._task_spec import convert_legacy_graph, cull
 from dask.typing import Key
 
 from bbdask.data.chunking import Span, edges_of, pieces_of
-from bbdask.data.columns import Column, Columns, Field, Kind, concatenate, row_count, take
+from bbdask.data.columns import Column, Columns, Field, Schema, concatenate, row_count, take
 from bbdask.data.compute import run_all, then
 from bbdask.data.convert import as_column, field_of, to_numpy
 from bbdask.data.readers.names import positions, require_equal_lengths
@@ -83,9 +83,9 @@ class FrameSource(LazySource):
         # These are its steps but that one, so that chunks are the same for all columns.
         plan = frame.expr.simplify().lower_completely().simplify().fuse()
         keys = plan.__dask_keys__()
-        kinds = {name: self.schema[name].kind for name in columns}
+        schema = {name: self.schema[name] for name in columns}
         graph = _low_level(plan.__dask_graph__(), keys)
-        return Partitions(graph, [(k,) for k in keys], partial(_from_frame, kinds), [frame._meta])
+        return Partitions(graph, [(k,) for k in keys], partial(_from_frame, schema), [frame._meta])
 
 
 @dataclass(frozen=True)
@@ -170,15 +170,16 @@ def _low_level(graph: Any, keys: Sequence[Any]) -> Graph:
     return cull(tasks, [key for key in keys if key in tasks])
 
 
-def _from_frame(kinds: dict[str, Kind], frame: Any) -> Columns:
+def _from_frame(schema: Schema, frame: Any) -> Columns:
     columns = {}
-    for index, (name, kind) in enumerate(kinds.items()):
-        series = frame.iloc[:, index]
-        found = field_of(series).kind if kind != "text" else kind
-        if found != kind and len(series):
+    for index, (name, field) in enumerate(schema.items()):
+        series, kind = frame.iloc[:, index], field.kind
+        found = field_of(series) if kind != "text" else field
+        if (found.kind, found.zone) != (kind, field.zone) and len(series):
             if series.notna().any():
+                declared = kind if field.zone is None else f"{kind} in {field.zone}"
                 raise InputError(
-                    f"the Dask DataFrame declares column {name!r} as {kind}, but a partition "
+                    f"the Dask DataFrame declares column {name!r} as {declared}, but a partition "
                     f"holds {series.dtype}; correct its meta, or convert it with astype"
                 )
             blanks = {"number": np.float64, "boolean": "boolean", "time": "M8[s]"}

@@ -93,10 +93,17 @@ class StoredColumn:
     missing: Any = None
     levels: list[Any] | None = None
     declared: list[Any] | None = None
+    zone: str | None = None
+    #: That of the source's floats, if `dtype` is wider.
+    precision: str | None = None
+    unordered: bool = False
 
     @property
     def field(self) -> Field:
-        return Field(self.kind, None if self.declared is None else tuple(self.declared))
+        levels = None if self.declared is None else tuple(self.declared)
+        is_narrow = self.kind == "number" and self.dtype == "float32"
+        precision = self.precision or (self.dtype if is_narrow else None)
+        return Field(self.kind, levels, self.zone, precision, self.unordered)
 
     @cached_property
     def stored(self) -> np.dtype:
@@ -169,7 +176,18 @@ def choose_layout(
         spares = range(top + 1 - _SPARE_STEP, top + 1 - _SPARE_RANGE, -_SPARE_STEP)
         spare = _spare(name, spares if stored.itemsize == 8 else [top], survey)
     return StoredColumn(
-        name, array, field.kind, layout, dtype.name, stored.name, spare, levels, declared
+        name,
+        array,
+        field.kind,
+        layout,
+        dtype.name,
+        stored.name,
+        spare,
+        levels,
+        declared,
+        zone=field.zone,
+        precision=None if field.precision == dtype.name else field.precision,
+        unordered=field.unordered,
     )
 
 

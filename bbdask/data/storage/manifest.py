@@ -14,7 +14,10 @@ from bbdask.data.locations import Location
 from bbdask.data.storage.coding import StoredColumn
 from bbdask.errors import StorageError
 
-FORMAT = 1
+FORMAT = 2
+# What format 2 adds to a column's entry. A store that needs none of it is written as format 1,
+# so that the same rows keep their identity and earlier releases can read them.
+_SINCE_FORMAT_2 = ("zone", "precision", "unordered")
 ROOT = "zarr.json"
 # The group that holds checksums, counts, cluster boundaries and the offsets of strings.
 INDEX = "_bbdask"
@@ -43,8 +46,17 @@ class Manifest:
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
-        body = _as_dict(self) | {"columns": [_as_dict(column) for column in self.columns]}
-        body = {"format": FORMAT, "complete": True, "shuffled": True, **body}
+        columns = [
+            {
+                key: value
+                for key, value in _as_dict(column).items()
+                if value or key not in _SINCE_FORMAT_2
+            }
+            for column in self.columns
+        ]
+        version = 2 if any(key in column for column in columns for key in _SINCE_FORMAT_2) else 1
+        body = _as_dict(self) | {"columns": columns}
+        body = {"format": version, "complete": True, "shuffled": True, **body}
         return body | {"identity": _digest(body)}
 
 
@@ -98,7 +110,7 @@ def group_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unfinished_metadata() -> dict[str, Any]:
-    return group_metadata({"bbdask": {"format": FORMAT, "complete": False}})
+    return group_metadata({"bbdask": {"format": 1, "complete": False}})
 
 
 def root_metadata(manifest: Manifest, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,6 +124,8 @@ def column_metadata(column: StoredColumn, manifest: Manifest) -> dict[str, Any]:
     while any(other.array == dimension for other in manifest.columns):
         dimension += "_"
     attributes: dict[str, Any] = {"long_name": column.name}
+    if column.zone is not None:
+        attributes["bbdask_zone"] = column.zone
     if column.layout == "codes":
         attributes |= {"levels": column.levels, "missing_code": -1}
     elif column.missing is not None:
