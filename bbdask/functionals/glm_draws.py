@@ -76,7 +76,12 @@ class GLMFit(NewtonFit):
 
         with np.errstate(all="ignore"):
             noise = block.weights.perturb(features, 2 * size + 1, draws, np.float32)
-        return (x @ (mean * residual)) @ self.back / self.weight, bends, noise / self.weight
+        return self._score(x, mean * residual) / self.weight, bends, noise / self.weight
+
+    def _score(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Σ residual·z, summed about the first row: a large offset would take its digits."""
+        about = sum(summed_product(part - x[:, :1], each) for part, each in stacks(x, residual))
+        return np.ravel(about) @ self.back + x[:, 0] @ self.back * residual.sum()
 
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray

@@ -9,7 +9,7 @@ from bbdask.functionals import checks
 from bbdask.functionals.linear import LeastSquaresFit
 from bbdask.functionals.products import solve_each
 from bbdask.functionals.protocol import Fit, Formula, Functional, Layout
-from bbdask.functionals.scatter import block_scatter
+from bbdask.functionals.scatter import Scatter, block_scatter
 from bbdask.rounds import Program, Sweep
 
 WEAK_BELOW = 10  # Staiger and Stock's rule of thumb
@@ -19,6 +19,7 @@ class IV(Functional):
     """Two-stage least squares: β = (XᵀP X)⁻¹XᵀP y, with P = WZ(ZᵀWZ)⁻¹ZᵀW.
 
     Both stages are refitted in every draw. A Cragg–Donald F below 10 draws a warning.
+    Redundant instruments are left out, with a note.
 
     Parameters
     ----------
@@ -47,20 +48,32 @@ class IV(Functional):
                 f"there are fewer instruments ({len(excluded)}) than endogenous terms "
                 f"({listing(endogenous)}); each needs at least one of its own"
             )
-        terms, known, width = exogenous + endogenous, len(exogenous), len(exogenous + excluded)
-        among = [*range(known), *range(width, width + len(endogenous))]
         scatter = yield Sweep(block_scatter)
-        scatter.require_full_rank(exogenous + excluded)
-        scatter.require_full_rank(terms, among)
+        kept = _without_redundant(scatter, layout)
+        redundant = [name for j, name in enumerate(layout.names) if j not in kept]
+        terms, known = exogenous + endogenous, len(exogenous)
+        width = len(kept) - len(endogenous) - 1
+        if width < len(terms):
+            raise FitError(
+                f"without the redundant {listing(redundant)}, there are fewer instruments "
+                f"({width - known}) than endogenous terms ({listing(endogenous)}); each needs one "
+                "that is not a combination of the other instruments and the exogenous terms"
+            )
+        scatter, among = scatter.select(kept), [*range(known), *range(width, len(kept) - 1)]
+        scatter.select(among).require_full_rank(terms)
         root = scatter.uncentred()
 
-        first_stage = _canonical_correlation(root[known:-1, width:-1], len(excluded))
+        first_stage = _canonical_correlation(root[known:-1, width:-1], width - known)
         if first_stage < 1e-7:
             raise FitError(f"the instruments tell nothing about {listing(endogenous)}")
-        strength = (scatter.rows - width) / len(excluded) / max(first_stage**-2 - 1, 1e-300)
+        strength = (scatter.rows - width) / (width - known) / max(first_stage**-2 - 1, 1e-300)
         weak = (
             f"The instruments for {listing(endogenous)} are weak (first-stage F = {strength:.1f}, "
             f"below {WEAK_BELOW}), so the intervals are not reliable. Find stronger instruments."
+        )
+        left_out = (
+            f"Redundant instruments were left out: {listing(redundant)}. Each is zero, or a "
+            "combination of the other instruments and the exogenous terms, so the fit is the same."
         )
 
         basis, projected = np.linalg.qr(root[:width, among])
@@ -87,7 +100,8 @@ class IV(Functional):
             terms=terms,
             estimate=estimate,
             doubts=(weak,) if strength < WEAK_BELOW else (),
-            transform=transform,
+            notes=(left_out,) if redundant else (),
+            transform=transform @ np.eye(len(layout.names))[kept],
             back=inverse * unit,
             exact=spread == 0,
             weight=scatter.weight,
@@ -95,6 +109,20 @@ class IV(Functional):
             moments=moments,
             regressors=regressors,
         )
+
+
+def _without_redundant(scatter: Scatter, layout: Layout) -> list[int]:
+    """The numbers of all variables but the instruments that earlier variables span."""
+    instruments = layout.span("instruments")
+    kept, width = list(range(len(scatter.mean))), instruments.stop
+    while (found := scatter.select(kept[:width]).collinearity(width)) is not None:
+        if found.term >= scatter.rows:  # they span everything, for want of rows
+            raise FitError(f"{scatter.rows} rows cannot fit {width} terms and instruments")
+        if found.term < instruments.start or not found.exact:
+            raise found.error([layout.names[j] for j in kept])
+        del kept[found.term]
+        width -= 1
+    return kept
 
 
 def _canonical_correlation(endogenous: np.ndarray, instruments: int) -> float:
@@ -109,6 +137,7 @@ class _TwoStageFit(LeastSquaresFit):
 
     moments: np.ndarray
     regressors: np.ndarray
+    notes: tuple[str, ...] = ()
 
     def _solve(self, noise: np.ndarray) -> np.ndarray:
         width = len(self.moments)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from bbdask.errors import FitError, InputError, listing
+from bbdask.errors import FitError, InputError, StorageError, listing
 from bbdask.functionals import checks
 from bbdask.functionals.linear import LeastSquaresFit
 from bbdask.functionals.mixed_groups import Grouping, add_group_products
@@ -61,18 +62,20 @@ class Mixed(Functional):
                 f"random={self.random!r} makes {random} terms, but there must be 1 to "
                 f"{MOST_RANDOM_TERMS}; '1' is a random intercept, and '1 + x' adds a slope"
             )
-        scatter = yield from self._scatter(layout)
-        transform = _least_squares_basis(scatter, layout)
+        of_random, scatter = yield from self._scatters(layout)
+        transform = _least_squares_basis(of_random, scatter, layout)
         reader = Reader(transform, random, scatter.weight / scatter.rows)
         within = yield Sweep(reader.within)
+        if not within.orthonormal and layout.parts["random"] != terms[:random]:
+            raise StorageError(
+                "the checkpoint is from a version of bbdask that could misfit these random "
+                "terms; delete it, or name another"
+            )
         self._require_replication(within, layout)
 
-        sizes = np.hypot(scatter.mean, np.linalg.norm(scatter.root, axis=0) / scatter.weight**0.5)
-        spread = np.hypot(
-            scatter.mean @ transform[-1],
-            np.linalg.norm(scatter.root @ transform[-1]) / scatter.weight**0.5,
-        )
-        if spread <= _rounding(transform[-1], sizes):  # an exact fit, the same under any V
+        root = scatter.uncentred()
+        sizes, spread = np.linalg.norm(root, axis=0), abs(root[-1, -1])
+        if spread <= _rounding(transform[-1, random:], sizes):  # an exact fit, the same under any V
             root = np.diag([*np.ones(len(terms)), 0.0])
             return _finish(terms, scatter, transform, root, np.zeros((random, random)))
 
@@ -82,7 +85,7 @@ class Mixed(Functional):
             reader = replace(reader, transform=transform)
             within = yield Sweep(reader.within)
             variance = _within_fit(within, scatter.rows)[1]
-        if variance <= max(_rounding(transform[-1], sizes), 1e-8 * spread) ** 2:
+        if variance <= max(_rounding(transform[-1, random:], sizes), 1e-8 * spread) ** 2:
             raise FitError(
                 f"within each group of {self.groups!r} the model leaves no variation in "
                 f"{listing(layout.parts['outcome'])}, so there is no residual variance; if the "
@@ -92,7 +95,8 @@ class Mixed(Functional):
         best = yield from maximise(reader, within, scatter.rows, ratio)
         return _finish(terms, scatter, transform, best.root, best.guess.basis @ best.guess.factor)
 
-    def _scatter(self, layout: Layout) -> Program[Scatter]:
+    def _scatters(self, layout: Layout) -> Program[tuple[Scatter, Scatter]]:
+        """Of the random terms, and of the fixed terms and the outcome."""
         random, terms = layout.parts["random"], layout.parts["terms"]
         # Repeated columns would force the slow QR, so they are read once.
         repeats = [*map(terms.index, random)] if set(random) <= set(terms) else []
@@ -102,8 +106,8 @@ class Mixed(Functional):
                 f"{self.groups!r} has only one group, and a mixed model needs several; "
                 "use Linear, or another column for groups"
             )
-        columns = [*repeats, *range(len(scatter.mean))]
-        return replace(scatter, mean=scatter.mean[columns], root=scatter.root[:, columns])
+        fixed = range(len(scatter.mean) - len(terms) - 1, len(scatter.mean))
+        return scatter.select(repeats or range(len(random))), scatter.select(fixed)
 
     def _require_replication(self, within: Within, layout: Layout) -> None:
         if within.freedom > 0:
@@ -127,21 +131,16 @@ def _survey(first: int, block: Block) -> tuple[Scatter, Largest | None]:
     return Scatter.of(block.data[first:], weights), ends
 
 
-def _least_squares_basis(scatter: Scatter, layout: Layout) -> np.ndarray:
+def _least_squares_basis(random: Scatter, fixed: Scatter, layout: Layout) -> np.ndarray:
     """Takes a row to (orthonormal random terms, orthonormal terms, least-squares residual)."""
-    random, terms = layout.span("random"), layout.span("terms")
-    scatter.require_full_rank(layout.parts["terms"], range(terms.start, terms.stop))
+    fixed.require_full_rank(layout.parts["terms"])
     try:
-        scatter.require_full_rank(layout.parts["random"])
+        random.require_full_rank(layout.parts["random"])
     except FitError as error:
         raise FitError(f"among the random terms, {error}") from None
-    transform = np.zeros((len(layout.names),) * 2)
-    for part in (random, slice(terms.start, None)):
-        root = replace(scatter, mean=scatter.mean[part], root=scatter.root[:, part]).uncentred()
-        if part is not random:
-            root[-1, -1] = 1  # the residual keeps the outcome's units, and may be 0
-        transform[part, part] = np.linalg.inv(root).T
-    return transform
+    root = fixed.uncentred()
+    root[-1, -1] = 1  # the residual keeps the outcome's units, and may be 0
+    return block_diag(np.linalg.inv(random.uncentred()).T, np.linalg.inv(root).T)
 
 
 def _rounding(combination: np.ndarray, sizes: np.ndarray) -> float:

@@ -58,13 +58,15 @@ class Within:
     """What does not depend on D. `heads` is None if they are too many to keep.
 
     `groups` counts those of positive weight. `freedom` is Σw·(rows − rank Z), and `gram` is
-    Σw(U − QB)ᵀ(U − QB).
+    Σw(U − QB)ᵀ(U − QB). `orthonormal` is False in checkpoints from version 0.1.0, whose basis
+    was another unless the random terms led the fixed ones.
     """
 
     groups: int
     freedom: float
     gram: np.ndarray
     heads: Heads | None
+    orthonormal: bool = False
 
     def __add__(self, other: "Within") -> "Within":
         heads = None
@@ -76,7 +78,11 @@ class Within:
                 )
             )
         return Within(
-            self.groups + other.groups, self.freedom + other.freedom, self.gram + other.gram, heads
+            self.groups + other.groups,
+            self.freedom + other.freedom,
+            self.gram + other.gram,
+            heads,
+            self.orthonormal and other.orthonormal,
         )
 
 
@@ -120,6 +126,7 @@ class Reader:
             float(weights @ np.maximum(sizes - ranks, 0)),
             gram[self.random :, self.random :],
             _kept(heads),
+            orthonormal=True,
         )
 
     def between(self, guess: "Guess", block: Block) -> tuple[np.ndarray, ...]:

@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from bbdask.errors import FitError, listing
+from bbdask.errors import FitError
+from bbdask.functionals.collinearity import Collinearity, first_collinearity
 from bbdask.functionals.protocol import Block
 from bbdask.functionals.slabs import stacks, summed_product
 
@@ -74,29 +75,27 @@ class Scatter:
         require_weight(self.weight)
         return _with_mean(self.mean, self.root / np.sqrt(self.weight))
 
-    def require_full_rank(self, names: Sequence[str], among: Sequence[int] | None = None) -> None:
-        """Refuse, by name, collinear variables among these (by default the leading ones)."""
-        among = list(range(len(names)) if among is None else among)
+    def select(self, variables: Sequence[int]) -> "Scatter":
+        """The scatter of these variables, in this order."""
+        root = self.root[:, variables]
+        if len(variables) > len(root) or np.tril(root, -1).any():
+            root = _triangle(np.zeros((len(variables),) * 2), root)
+        return Scatter(self.rows, self.weight, self.mean[variables], root[: len(variables)])
+
+    def collinearity(self, count: int) -> Collinearity | None:
+        """The first among the leading `count` variables."""
         require_weight(self.weight)
+        spread = self.root[:count, :count] / np.sqrt(self.weight)
+        root = _with_mean(self.mean[:count], spread)
+        return first_collinearity(root, np.linalg.norm(spread, axis=0), self.rows)
+
+    def require_full_rank(self, names: Sequence[str]) -> None:
+        """Refuse, by name, collinear variables among the leading ones."""
+        found = self.collinearity(len(names))
         if self.rows < len(names):
             raise FitError(f"{self.rows} rows cannot fit {len(names)} terms")
-        spread = self.root[:, among] / np.sqrt(self.weight)
-        leading = among == list(range(len(among)))
-        root = (
-            _with_mean(self.mean[among], spread) if leading else _triangle(self.mean[among], spread)
-        )
-        size = np.linalg.norm(root, axis=0)
-        lost = np.abs(np.diag(root)) <= 1e-7 * np.linalg.norm(spread, axis=0) + 1e-14 * size
-        if not lost.any():
-            return
-        j = int(lost.argmax())
-        if size[j] == 0:
-            raise FitError(f"term {names[j]!r} is zero in every row, so it cannot be estimated")
-        share = np.abs(np.linalg.solve(root[:j, :j], root[:j, j])) * size[:j]
-        others = [names[i] for i in np.flatnonzero(share > 1e-6 * share.max()).tolist()]
-        raise FitError(
-            f"term {names[j]!r} is a linear combination of {listing(others)}; remove one of them"
-        )
+        if found:
+            raise found.error(names)
 
 
 def _sums_about(data: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -130,7 +129,7 @@ def _with_mean(mean: np.ndarray, root: np.ndarray) -> np.ndarray:
     if root[0].any():
         return _triangle(mean, root)
     # With an intercept first, the top row is free.
-    return np.vstack([mean, root[1 : len(mean)]])
+    return np.vstack([mean, root[1:]])
 
 
 def _triangle(*stacked: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from tests.methods.support import (
     design,
     people,
     quick,
+    quietly,
     summary,
     warned,
 )
@@ -78,6 +79,46 @@ def test_instruments_that_cannot_tell_two_terms_apart_are_weak():
     warned("weak", quick, "lossless", bb.IV("y ~ [d + e ~ z + z2]"), frame)
 
 
+@pytest.mark.parametrize("options", [{}, {"cluster": "site", "by": "arm"}])
+@pytest.mark.parametrize("method", METHODS)
+def test_redundant_instruments_change_nothing(method, options):
+    model = bb.IV("y ~ x + [d ~ I(0 * z) + z + I(z - 3 * x) + z2 + I(z + z2 + 1)]")
+    got = quietly(quick, method, model, people(), **options)
+    want = quietly(quick, method, bb.IV("y ~ x + [d ~ z + z2]"), people(), **options)
+    assert_draws_agree(got, want)
+    assert got.diagnostics.doubtful == want.diagnostics.doubtful
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_instrument_for_an_empty_cell_is_left_out(method):
+    frame = people().assign(k=np.sign(people()["z"].round()))
+    frame = frame[(frame["arm"] == "a") | (frame["k"] < 1)]
+    post = quick(method, bb.IV("y ~ arm + [d ~ C(k):arm]"), frame)
+    first = smf.ols("d ~ C(cell)", frame.assign(cell=frame["arm"] + frame["k"].astype(str))).fit()
+    want = smf.ols("y ~ arm + d", frame.assign(d=first.fittedvalues)).fit().params
+    np.testing.assert_allclose(summary(post)["estimate"], want)
+
+
+def test_an_instrument_may_be_redundant_in_one_group():
+    frame = people().assign(z2=lambda f: f["z2"].where(f["arm"] == "a", f["z"]))
+    got = summary(quick("lossless", bb.IV("y ~ [d ~ z + z2]"), frame, by="arm"))["estimate"]
+    rows = frame[frame["arm"] == "b"]
+    np.testing.assert_allclose(
+        got["b"], fit_by_statsmodels("y ~ [d ~ z]", rows, np.ones(len(rows))).params
+    )
+
+
+def test_the_first_stage_f_counts_only_the_instruments_kept():
+    post = warned("weak", quick, "lossless", bb.IV("y ~ [d ~ v + I(1 - v) + x]"), people())
+    shown = re.search(r"F = ([\d.]+),", post.diagnostics["model"].message)[1]
+    assert shown == f"{smf.ols('d ~ v + x', people()).fit().fvalue:.1f}"
+
+
+def test_instruments_are_not_redundant_for_want_of_rows():
+    with pytest.raises(bb.BBDaskError, match="3 rows cannot fit 5"):
+        bb.lossless(bb.IV("y ~ [d ~ z + z2 + x + v]"), people()[:3])
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("formula", "message"),
@@ -85,7 +126,10 @@ def test_instruments_that_cannot_tell_two_terms_apart_are_weak():
         ("y ~ [d + x ~ z]", r"fewer instruments \(1\)"),
         ("y ~ x + d", r"\["),
         ("y ~ x + [d ~ x]", "instrument"),
-        ("y ~ x + [d ~ z + I(2 * z)]", "linear combination of 'z'"),
+        ("y ~ [d + x ~ z + I(2 * z)]", r"redundant 'I\(2 \* z\)'.*fewer instruments \(1\)"),
+        ("y ~ x + [d ~ twice]", r"redundant 'twice'.*fewer instruments \(0\)"),
+        ("y ~ x + twice + [d ~ z]", "linear combination of 'x'"),
+        ("y ~ [d ~ z + I(z + 1e-9 * x)]", "nearly collinear with 'z'"),
         ("y ~ x + [twice ~ z]", "linear combination of 'x'"),
     ],
 )
