@@ -110,10 +110,7 @@ def _choose(
     seconds = PILOT_SECONDS if how.budget is None else min(PILOT_SECONDS, how.budget / 100)
     with tuned_process():
         planner = Planner(engine, common, table, seconds)
-        try:
-            whole = planner.lossless(len(exact.first_draws), None)
-        except InputError:
-            return replace(exact, reason="No pilot sample could be fitted, so it is exact.")
+        whole = planner.lossless(len(exact.first_draws), None)
         left = how.budget and max(how.budget - engine.elapsed, 1e-3)
         cost = f"Lossless was forecast to take {whole.seconds:.2g} s"
         if whole.feasible and (left is None or LOSSLESS_MARGIN * whole.seconds <= left):

@@ -1,8 +1,10 @@
 """Short trial runs on a sample of the rows, from which times are forecast."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ import numpy as np
 from bbdask.data.columns import Columns, Schema, row_count, take
 from bbdask.data.identity import hash_ids
 from bbdask.data.table import Reader
-from bbdask.errors import FitError, InputError
+from bbdask.errors import FitError
 from bbdask.methods import census
 from bbdask.methods.batched import little_for
 from bbdask.methods.grouped import fit_groups, fitted, together
@@ -20,7 +22,8 @@ from bbdask.methods.options import Common
 from bbdask.methods.problem import Problem, describe
 from bbdask.methods.roles import Roles, without_gaps
 from bbdask.methods.rows import run_counted, spread_spans
-from bbdask.methods.view import View
+from bbdask.methods.stand_in import random_chunk
+from bbdask.methods.view import Chunk, View
 from bbdask.rounds import add_all, run_here
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
@@ -29,6 +32,8 @@ FIRST_ROWS, GROWTH = 512, 4
 LEAST_ROWS, MOST_CELLS = 8192, 2**21
 # Levels with fewer rows than this in the sample are left out of it, lest the trial fit fail.
 LEAST_PER_LEVEL = 12
+# A sample is read at so many places; in memory, where they cost little, at the second number.
+PLACES, PLACES_IN_MEMORY = 4, 256
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,10 @@ class Line:
 
     def __call__(self, rows: float) -> float:
         return self.fixed + self.per_row * rows
+
+
+# The guess for one call of a user's function, if no sample would let it be timed.
+UNTIMED_CALL = Line(1e-4, 2e-8)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +67,8 @@ class Costs:
     cluster_sizes: np.ndarray
     #: The seconds that a round trip to the workers adds.
     latency: float = 0.0
+    #: The table's number of clusters, if they were counted.
+    units: int | None = None
 
     def subset(self, rows: float) -> float:
         return self.read(rows) + self.encode(rows) + self.fit(rows) + self.roots(rows)
@@ -68,6 +79,8 @@ class Costs:
 
     def units_among(self, rows: int) -> int:
         """A rough count of the table's clusters, by Chao's estimator if they are scattered."""
+        if self.units is not None:
+            return self.units
         sizes = np.append(self.cluster_sizes, 0)
         seen, sampled = sizes.sum(), sizes @ np.arange(1, len(sizes) + 1)
         scaled = seen * rows / sampled
@@ -97,15 +110,44 @@ class Trial:
     #: Whether it stands in for lossless.
     exact: bool = False
 
-    def run(self, engine: Engine, reader: Reader, most_rows: int) -> Costs:
+    def run(
+        self,
+        engine: Engine,
+        reader: Reader,
+        most_rows: int,
+        *,
+        in_memory: bool = False,
+        whole: Callable[[], Problem] | None = None,
+    ) -> Costs:
+        """If no sample can be fitted, random rows stand in for those of the `whole` table."""
         assert reader.edges is not None
         rows = reader.edges[-1]
         wanted = min(max(most_rows, LEAST_ROWS), MOST_CELLS // len(self.roles.columns))
-        piece = Piece(rows, [reader.spans(spread_spans(rows, wanted, 4))])
-        (costs,) = engine.map(self._grow, [piece], reader.graph)
+        places = [PLACES, *[PLACES_IN_MEMORY] * (in_memory and wanted < rows)]
+        piece = Piece(rows, [reader.spans(spread_spans(rows, wanted, count)) for count in places])
+        ((read, cluster_sizes, timings),) = engine.map(self._sample, [piece], reader.graph)
+        units = None
+        if not timings:
+            if whole is None:
+                raise FitError("no pilot sample could be fitted")
+            problem = whole()
+            timings, units = self._stand_in(problem, rows), problem.census.units
         began = engine.elapsed
         engine.map(_nothing, [Piece(None)], {})
-        return replace(costs, latency=engine.elapsed - began)
+        encode, fit, roots = _lines(timings)
+        return Costs(
+            view=timings[-1].view,
+            terms=timings[-1].terms,
+            read=read,
+            encode=encode,
+            fit=fit,
+            roots=roots,
+            fit_sweeps=timings[-1].sweeps[0],
+            root_sweeps=timings[-1].sweeps[1],
+            cluster_sizes=cluster_sizes,
+            latency=engine.elapsed - began,
+            units=units,
+        )
 
     def rehearse(
         self, engine: Engine, reader: Reader, rows: int, at_once: int, repeats: int
@@ -133,7 +175,7 @@ class Trial:
             began = time.perf_counter()
             columns = load()
             read = time.perf_counter() - began
-            with suppress(InputError):
+            with suppress(Exception):  # as in `_grow`
                 seconds.append(read + self._time_batch(self._tidy(columns), *label))
         return seconds
 
@@ -147,47 +189,62 @@ class Trial:
             raise FitError("no subset could be fitted")
         return time.perf_counter() - began
 
-    def _grow(self, total: int, loads: Loads) -> Costs:
+    def _sample(self, total: int, loads: Loads) -> tuple[Line, np.ndarray, list[_Timing]]:
+        """The cost of reading and the clusters' sizes, from the first load; trials on the last."""
         loads[0]()  # a first read opens files and checks whole chunks
         began = time.perf_counter()
         columns = loads[0]()
-        available = row_count(columns)
-        read = Line(0.0, (time.perf_counter() - began) / available)
+        read = Line(0.0, (time.perf_counter() - began) / row_count(columns))
+        sizes = np.ones(1, int)
+        if self.roles.unit is not None:
+            ids = without_gaps({"": columns[self.roles.unit]})[""]
+            sizes = np.bincount(np.unique(hash_ids(ids), return_counts=True)[1])[1:]
+        columns = loads[1]() if len(loads) > 1 else columns
+        timer = partial(self._time_sample, columns)
+        return (
+            read,
+            sizes if len(sizes) else np.ones(1, int),
+            self._grow(timer, row_count(columns), total),
+        )
+
+    def _stand_in(self, problem: Problem, total: int) -> list[_Timing]:
+        view = problem.view
+        # A prior's atoms are real rows, and would lie far from the random ones.
+        trial = replace(self, common=replace(self.common, prior=None))
+
+        def timer(binary: bool, rows: int, draws: int, shape: float) -> _Timing:
+            rows = max(rows, 8 * view.width)  # with fewer, chance could separate them
+            encode = partial(random_chunk, view, rows, shape, binary=binary)
+            return trial._time(problem, encode, draws)
+
+        rows = min(max(total, FIRST_ROWS), MOST_CELLS // view.width)
+        for binary in (False, True) if view.encoder.layout.names else ():
+            if timings := self._grow(partial(timer, binary), rows, total):
+                return timings
+        seconds = UNTIMED_CALL(rows) * np.array([0.1, 1, self.draws])
+        return [_Timing(rows, view, view.least_terms, seconds, (1, 1))]
+
+    def _grow(
+        self, timer: Callable[[int, int, float], _Timing], available: int, total: int
+    ) -> list[_Timing]:
+        """Those of `timer(rows, draws, shape)` that did not fail."""
         timings: list[_Timing] = []
         rows, last = min(FIRST_ROWS, available), False
         while not last:
             last = rows == available
-            sample = self._tidy(take(columns, np.linspace(0, available - 1, rows).astype(np.intp)))
-            try:
+            # A user's function may raise anything on rows that lack a level. A real fault
+            # shows in the run itself.
+            with suppress(Exception):
                 if not timings:  # this one compiles, and loads what is cached
-                    iterative = self._time(sample, min(self.draws, 8), 2.0).sweeps[0] > 1
+                    iterative = timer(rows, min(self.draws, 8), 2.0).sweeps[0] > 1
                 # Draws must move as little as the table's would, or they take more steps.
-                shape = total / rows if iterative or not self.exact else 1.0
-                timings.append(self._time(sample, self.draws, shape))
-            except InputError:
-                if last and not timings:
-                    raise
-            else:
+                shape = max(total / rows, 1.0) if iterative or not self.exact else 1.0
+                timings.append(timer(rows, self.draws, shape))
                 spent = timings[-1].seconds.sum()
                 last |= spent > self.seconds * (0.5 if len(timings) > 1 else 4)
                 last |= rows * timings[-1].view.width > MOST_CELLS
             rows = min(rows * GROWTH, available)
-        sizes = np.ones(1, int)
-        if self.roles.unit is not None:
-            ids = without_gaps(columns)[self.roles.unit]
-            sizes = np.bincount(np.unique(hash_ids(ids), return_counts=True)[1])[1:]
-        encode, fit, roots = _lines(timings)
-        return Costs(
-            view=timings[-1].view,
-            terms=timings[-1].terms,
-            read=read,
-            encode=encode,
-            fit=fit,
-            roots=roots,
-            fit_sweeps=timings[-1].sweeps[0],
-            root_sweeps=timings[-1].sweeps[1],
-            cluster_sizes=sizes,
-        )
+        return timings
 
     def _tidy(self, columns: Columns) -> Columns:
         """Make a sample fit for a trial. Only its cost matters, not its answer."""
@@ -209,10 +266,17 @@ class Trial:
         census.require_usable(counts, roles, "drop")
         return run_here(describe(self.common, roles, counts, self.schema), [columns])
 
-    def _time(self, columns: Columns, draws: int, shape: float) -> _Timing:
-        rows, problem = row_count(columns), self._problem(columns)
+    def _time_sample(self, columns: Columns, rows: int, draws: int, shape: float) -> _Timing:
+        evenly = np.linspace(0, row_count(columns) - 1, rows).astype(np.intp)
+        sample = self._tidy(take(columns, evenly))
+        problem, positions = self._problem(sample), np.arange(row_count(sample), dtype=np.uint64)
+        return self._time(
+            problem, lambda: problem.view.chunk(sample, positions, shape=shape), draws
+        )
+
+    def _time(self, problem: Problem, encode: Callable[[], Chunk], draws: int) -> _Timing:
         clock = [time.perf_counter()]
-        chunks = [problem.view.chunk(columns, np.arange(rows, dtype=np.uint64), shape=shape)]
+        chunks = [encode()]
         clock.append(time.perf_counter())
         fits, fit_sweeps = run_counted(fit_groups(self.common.functional, problem.view), chunks)
         clock.append(time.perf_counter())
@@ -222,6 +286,7 @@ class Trial:
         programs = {(g, 0): one.roots(np.arange(draws)) for g, one in fitted(fits).items()}
         root_sweeps = run_counted(together(programs), chunks)[1]
         seconds = np.diff([*clock, time.perf_counter()])
+        rows = len(chunks[0].positions)
         return _Timing(rows, problem.view, len(terms), seconds, (fit_sweeps, root_sweeps))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -20,14 +21,16 @@ from bbdask.methods.options import Common
 from bbdask.methods.pilot import Costs, Trial
 from bbdask.methods.pooling import CHECK_CELLS, pooling_sweeps
 from bbdask.methods.prior import DirichletProcess
+from bbdask.methods.problem import Problem, set_up
 from bbdask.methods.roles import Roles
 from bbdask.methods.rows import reader_for
 from bbdask.methods.sizing import Subsetting
-from bbdask.methods.whole import slice_rows
+from bbdask.methods.whole import slice_rows, whole_table
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.process import tuned_process
 
 PILOT_SECONDS = 0.15
+SMALL_CELLS = 2**20
 # The steps that a pilot does not run, in seconds, as measured on the benchmarks' machine.
 SHUFFLE_PER_ROW, SHUFFLE_PER_CELL, COUNT_PER_CELL = 8e-8, 1.5e-8, 1.5e-9
 PER_SUBSET, PER_ROOT = 2.5e-4, 2e-7
@@ -50,7 +53,8 @@ def plan(
 ) -> pd.DataFrame:
     """Predict what each method would do with these arguments, on the present workers.
 
-    A pilot times the fit and the draws on a sample of the rows, for about a second.
+    A pilot times the fit and the draws on a sample of the rows, for about a second. If the
+    sample cannot be fitted, the table is counted and random rows of its width are timed.
 
     Parameters
     ----------
@@ -111,6 +115,26 @@ class Planner:
     def _trial(self, draws: int, *, exact: bool = False) -> Trial:
         return Trial(self.common, self.roles, self.table.schema, draws, self.seconds, exact)
 
+    def _costs(self, trial: Trial, rows: int) -> Costs:
+        return trial.run(
+            self.engine,
+            self.reader,
+            rows,
+            in_memory=self.table.in_memory,
+            whole=lambda: self._whole,
+        )
+
+    @cached_property
+    def _whole(self) -> Problem:
+        """The model on all rows. A small table is also fitted, to raise a fault that is real."""
+        engine = Engine()  # with no checkpoint, whose rounds are the run's
+        problem, reader = set_up(engine, self.common, self.table)
+        if self.rows * problem.view.width <= SMALL_CELLS:
+            gather = self.common.functional.groups
+            with whole_table(engine, problem, self.table, reader, gather) as (whole, reader):
+                whole.fit(engine, reader)
+        return problem
+
     def _cores(self, tasks: float) -> float:
         """The speed-up on tasks of one size."""
         return tasks / math.ceil(tasks / self.workers)
@@ -134,7 +158,7 @@ class Planner:
         tried = draws if functional.out_of_core else min(draws, 4)
         tried = min(tried, 1024)
         rows = self.rows
-        costs = self._trial(tried, exact=True).run(self.engine, self.reader, rows)
+        costs = self._costs(self._trial(tried, exact=True), rows)
         sweeps = costs.fit_sweeps + costs.root_sweeps
         # The checks cost about two sweeps of the fit.
         work = (
@@ -168,7 +192,7 @@ class Planner:
         size = how.asked_size(units, "unit")
         guess = size or how.default_size(units, native, 1)
         trial = self._trial(how.draws_each)
-        costs = trial.run(self.engine, self.reader, guess * self.rows // units)
+        costs = self._costs(trial, guess * self.rows // units)
         if not ready and self.common.unit is not None:
             units = costs.units_among(self.rows)
             size = how.asked_size(max(units, how.subset_size or 0), "unit")

@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 import bbdask as bb
 from bbdask.methods import memory
+from bbdask.methods.options import Common
 from bbdask.methods.plan import Planner
 from bbdask.runtime.engine import Engine
 from tests.methods.support import METHODS, PRIOR, STRICT, assert_same, people, quick, quietly
@@ -134,3 +137,56 @@ def test_a_plan_for_a_budget_that_nothing_meets():
     assert not plan["feasible"].any()
     assert plan["draws"].tolist() == [1000, 100, 100]
     assert plan.loc["blbb", "coverage"] < 1
+
+
+@pytest.fixture
+def stretch(monkeypatch):
+    """Sorted rows, with all that is of interest in one stretch that a pilot does not read."""
+    monkeypatch.setattr("bbdask.methods.pilot.MOST_CELLS", 2**12)
+    rng, row = np.random.default_rng(0), np.arange(20_000)
+    x, y, coin = rng.normal(size=(3, len(row)))
+    inside = (row >= 3000) & (row < 4000)
+    columns = {"x": x, "y": y, "user": row // 10, "new": 1.0 * inside, "d": inside + coin / 9}
+    columns |= {"hit": 1.0 * (inside & (coin > 0)), "arm": np.where(inside, "a", "b")}
+    return pd.DataFrame(columns | {"late": np.where(inside, y, np.nan)})
+
+
+@pytest.mark.parametrize(
+    ("functional", "options"),
+    [
+        (bb.Logistic("hit ~ x"), {}),
+        (bb.Poisson("hit ~ x"), {"cluster": "user"}),
+        (bb.Linear("y ~ C(arm, contr.treatment('a'))"), {}),
+        (bb.IV("y ~ [d ~ new]"), {}),
+        (bb.Mixed("y ~ new + x", "user", random="1 + x"), {}),
+        (bb.QuantileRegression("y ~ new"), {}),
+        (bb.Mean("late"), {}),
+        (bb.Mean("y"), {"weights": "new"}),
+        (bb.Statistic(lambda f, w: pd.Series(w).groupby(f["new"]).sum()[1], columns=["new"]), {}),
+    ],
+)
+def test_a_pilot_that_cannot_be_fitted_still_forecasts(stretch, functional, options):
+    rows = dd.from_pandas(stretch, npartitions=2)
+    plan = bb.plan(functional, rows, draws=8, subset_size=200, **options)
+    assert plan["seconds"].between(1e-4, 100).all()
+    assert plan.loc["lossless", "subset_size"] == len(stretch)
+
+
+def test_random_rows_stand_in_at_the_whole_tables_width(stretch):
+    rows = bb.table(dd.from_pandas(stretch, npartitions=2))
+    common, _ = Common.among({"functional": bb.Logistic("hit ~ x + I(x**2)"), "cluster": "user"})
+    planner = Planner(Engine(), common, rows, 0.01)
+    costs = planner._costs(planner._trial(8), 100)
+    assert (costs.terms, costs.units_among(len(stretch))) == (3, 2000)
+    assert costs.fit_sweeps > 2  # Newton's method ran
+
+
+def test_a_budget_is_kept_to_when_the_pilot_cannot_be_fitted(stretch):
+    rows = dd.from_pandas(stretch, npartitions=2)
+    post = quietly(bb.bootstrap, bb.Logistic("hit ~ x"), rows, budget=1, draws=10**6, seed=0)
+    assert post.method != "lossless"
+
+
+def test_a_plan_reports_a_fault_of_the_whole_table(stretch):
+    with pytest.raises(bb.BBDaskError, match="separation"):
+        bb.plan(bb.Logistic("hit ~ new"), stretch)
