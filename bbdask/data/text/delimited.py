@@ -18,7 +18,7 @@ from bbdask.data.text.options import TextOptions
 from bbdask.data.text.plans import Plan, convert, decide, usual_decimal
 from bbdask.data.text.records import Chunk, DelimitedFile, row_count
 from bbdask.data.text.streams import Source
-from bbdask.data.text.survey import Survey, cleaned
+from bbdask.data.text.survey import MOST_DISTINCT, Survey, cleaned
 from bbdask.data.text.table import TextFile
 from bbdask.errors import InputError, listing, warn
 
@@ -143,28 +143,31 @@ class DelimitedTable(TextFile):
                     f"{self._surveys[name].seen['offset']}; its hours and dates are those of UTC"
                 )
 
-    def merged_labels(self, name: str) -> str | None:
+    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
         if self.schema[name].kind != "number" or name in self.options.types:
             return None
         survey = self._surveys[name]
         if self._reached[name] == END and not {"formatted", "float"} & survey.seen.keys():
             return None  # bare digits spell each number in one way
-        cells = self._distinct_cells(name)
+        sample = sorted(survey.distinct.get("number", ()))
+        if thorough and (self._reached[name] != END or len(sample) >= MOST_DISTINCT):
+            parts = [pc.unique(chunk.cells[name]) for chunk in self._chunks([name])]
+            cells = pc.unique(pa.chunked_array(parts, pa.binary())).cast(pa.string())
+        else:
+            cells = pa.array(sample, pa.string())
         values = convert(cells, self._checked_plan(name), self.options.missing_in(name))
+        # Each value's spellings, of which there should be one.
         spelled = pd.Series(cleaned(cells).to_pandas().array, pd.arrays.ArrowExtensionArray(values))
         spelled = spelled[spelled.index.notna()].drop_duplicates()
         repeats = spelled.index[spelled.index.duplicated()]
         if repeats.empty:
             return None
+        merged = sorted(spelled[repeats[0]])
         return (
-            f"column {name!r} was read as numbers, which merges {listing(spelled[repeats[0]], 3)}; "
+            f"column {name!r} was read as numbers, which merges {listing(merged, 3)}; "
             f"if they are different labels, say types={{{name!r}: 'text'}}, and if not, "
             f"types={{{name!r}: 'number'}}"
         )
-
-    def _distinct_cells(self, name: str) -> pa.Array:
-        parts = [pc.unique(chunk.cells[name]) for chunk in self._chunks([name])]
-        return pc.unique(pa.chunked_array(parts, pa.binary())).cast(pa.string())
 
 
 def _is_row_count(survey: Survey) -> bool:

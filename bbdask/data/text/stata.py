@@ -150,7 +150,7 @@ class StataTable(TextFile):
                 used[name].append(codes[name])
         return used
 
-    def merged_labels(self, name: str) -> str | None:
+    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
         if not self._is_recoded(name):
             return None
         pairs = {pair for variable in self._everywhere(name) for pair in variable.labels.items()}

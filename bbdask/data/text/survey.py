@@ -30,6 +30,8 @@ def cleaned(values: pa.Array) -> pa.Array:
     """Trim, and undo what only the means of saving did: line ends, accents, Excel's ="007"."""
     values = pc.utf8_trim_whitespace(values)
     content = values.buffers()[2].to_pybytes() if values.buffers()[2] else b""
+    if b"\0" in content:  # fixed-width exports pad with it
+        values = pc.utf8_rtrim(values, "\0 ")
     if b"\r" in content:
         values = pc.replace_substring_regex(values, r"\r\n?", "\n")
     if b'="' in content:

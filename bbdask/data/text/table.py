@@ -37,10 +37,11 @@ class TextFile(ABC):
                     )
         return self._read(list(dict.fromkeys(columns)))
 
-    def merged_labels(self, name: str) -> str | None:
+    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
         """A warning for a column that is used as labels, if reading it makes two of them one.
 
-        This may take a pass over the column, and holds its distinct values in memory.
+        A `thorough` search may take a pass over the column, and hold its distinct values in
+        memory. Any other looks at the first thousand or so that were read.
         """
         return None
 

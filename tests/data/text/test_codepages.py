@@ -62,7 +62,7 @@ def test_first_accent_far_down(monkeypatch, read):
 @pytest.mark.parametrize(
     "files",
     [
-        [(["Gdańsk"], "cp1250"), (POLISH, "cp1250")],  # alone, the first would read as Gdañsk
+        [(["Poznań"], "cp1250"), (POLISH, "cp1250")],  # alone, the first would read as Poznañ
         [(["Gdańsk"], "cp1250"), (["Gdańsk"], "utf-8")],
         [(GERMAN, "cp1252"), (["Bonn"], "ascii"), (["Köln"], "mac_roman"), (GERMAN, "utf-16")],
     ],

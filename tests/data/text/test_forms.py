@@ -84,6 +84,7 @@ FORMS = {
     "rows of delimiters": CLEAN.replace("\n", "\n,,,,,\n"),
     "rows of spaces": CLEAN.replace("\n", "\n  \n"),
     "spaces": CLEAN.replace(",", " , "),
+    "nul padding": CLEAN.replace("Köln", "Köln\0"),
     "all quoted": quoted(),
     "spaces around quotes": quoted(" , "),
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),

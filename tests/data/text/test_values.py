@@ -197,7 +197,7 @@ def test_labels_that_are_one_number(small_blocks, save, load, pair):
     path = save(file_of([*(f"{n}.5" for n in DIGITS), "NA", "", *pair]))
     file = open_text([path])
     assert list(file.batches(["x"]))[-1]["x"][-1].as_py() == float(pair[1])
-    assert "merges {!r}, {!r}; ".format(*pair) in file.merged_labels("x")
+    assert "merges {!r}, {!r}; ".format(*sorted(pair)) in file.merged_labels("x")
     assert load(path, types={"x": "text"})["x"].to_pylist()[-2:] == list(pair)
     assert open_text([path], types={"x": "number"}).merged_labels("x") is None
 
@@ -207,6 +207,12 @@ def test_labels_that_are_one_number(small_blocks, save, load, pair):
 )
 def test_labels_that_stay_apart_as_numbers(save, cells):
     assert open_text([save(file_of(cells))]).merged_labels("x") is None
+
+
+def test_merged_labels_among_more_values_than_are_sampled(save):
+    file = open_text([save(file_of([*(f"{n}.1" for n in range(3000)), "2999.10"]))])
+    assert "'2999.1', '2999.10'" in file.merged_labels("x")
+    assert file.merged_labels("x", thorough=False) is None
 
 
 @pytest.mark.parametrize("form", [None, "%d %b %Y %H:%M %z"])
