@@ -3,9 +3,11 @@
 import errno
 import os
 import posixpath
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import fsspec
@@ -14,6 +16,9 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 from bbdask.errors import BBDaskError, InputError, InputTypeError, MissingExtraError, StorageError
+
+# How many requests to have under way at once on an object store.
+MAX_REQUESTS = 32
 
 
 @dataclass(frozen=True)
@@ -51,15 +56,21 @@ class Location:
     def name(self) -> str:
         return posixpath.basename(self.path)
 
+    @property
+    def parent(self) -> "Location":
+        return Location(self.fs, posixpath.dirname(self.path))
+
     def __truediv__(self, name: str) -> "Location":
-        return Location(self.fs, f"{self.path}/{name}")
+        return Location(self.fs, f"{self.path.rstrip('/')}/{name}" if self.path else name)
 
     def __str__(self) -> str:
         return self.path if self.local else self.fs.unstrip_protocol(self.path)
 
     def resolved(self) -> "Location":
         """The place that symbolic links lead to."""
-        return Location.of(os.path.realpath(self.path)) if self.local else self
+        return (
+            Location(self.fs, Path(os.path.realpath(self.path)).as_posix()) if self.local else self
+        )
 
     def holds(self, other: "Location") -> bool:
         """Whether the other is this place or lies inside it."""
@@ -70,7 +81,11 @@ class Location:
         self.fs.invalidate_cache()
         with self.guard("read"):
             try:
-                return self.fs.info(self.resolved().path)["type"].replace("other", "file")
+                info = self.fs.info(self.resolved().path)
+                # In an object store, an empty object may only mark the folder of its name.
+                if self.fs.async_impl and info.get("size") == 0 and info["type"] == "file":
+                    return "directory" if self.entries() else "file"
+                return info["type"].replace("other", "file")
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
@@ -94,6 +109,11 @@ class Location:
         # Object stores have no folders, and would take this as a request for a bucket.
         if not self.fs.async_impl:
             self.fs.makedirs(self.path, exist_ok=True)
+
+    def for_each(self, act: Callable[[str], None], names: Iterable[str]) -> None:
+        """Act on files one by one, as fsspec's `rm`, `copy` and `get` take names for globs."""
+        with ThreadPoolExecutor(MAX_REQUESTS if self.fs.async_impl else 1) as pool:
+            list(pool.map(act, names))
 
     def entries(self) -> list[str]:
         """The names in this folder, as they are now."""

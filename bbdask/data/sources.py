@@ -13,6 +13,7 @@ import pyarrow as pa
 from bbdask.data.chunking import MEMORY_CHUNK_ROWS
 from bbdask.data.readers.memory import from_columns, from_polars
 from bbdask.data.readers.names import array_columns, name_of, positions
+from bbdask.data.readers.written import arrow_column, is_unnamed_index
 from bbdask.data.table import Source, Table
 from bbdask.errors import InputError, InputTypeError, listing
 
@@ -33,7 +34,7 @@ def table(
         A NumPy or Dask array (one-dimensional, or rows × columns), a dict of arrays, a pandas,
         Dask, Polars or Arrow table or column, an xarray Dataset or DataArray, or a `Table`.
         Or a path, list of paths, glob, folder or fsspec URL of Parquet, Zarr, .npy, NetCDF,
-        CSV, TSV, Stata or Excel files.
+        CSV, TSV, Stata or Excel files, or of a Delta table.
     columns : list of str, optional
         The columns to keep. For an array, the names of all its columns, in place of
         ``x0``, ``x1``, and so on.
@@ -119,8 +120,8 @@ def _source_of(data: Any, names: list[str] | None) -> Source:
         return from_columns({name: data.iloc[:, index] for name, index in where.items()})
     if isinstance(data, pa.Table | pa.RecordBatch):
         where = positions(data.column_names, names)
-        kept = {n: i for n, i in where.items() if names or not n.startswith("__index_level_")}
-        return from_columns({name: data.column(index) for name, index in kept.items()})
+        kept = {n: i for n, i in where.items() if names or not is_unnamed_index(n)}
+        return from_columns({name: arrow_column(data, index) for name, index in kept.items()})
     if _is(data, "dask.dataframe", "DataFrame"):
         from bbdask.data.readers.lazy import FrameSource
 
@@ -141,6 +142,10 @@ def _source_of(data: Any, names: list[str] | None) -> Source:
     if _is(data, "zarr", "Array"):
         import dask.array as da
 
+        from bbdask.data.readers.labelled import from_zarr_array
+
+        if not data.dtype.names:
+            return from_zarr_array(data, names)
         data = da.from_zarr(data)
     if isinstance(data, np.ndarray | list | tuple | range) or _is(data, "dask.array", "Array"):
         return _from_array(_array(data), names)

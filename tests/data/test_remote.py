@@ -4,8 +4,10 @@ from uuid import uuid4
 
 import fsspec
 import numpy as np
+import pyarrow as pa
 import pytest
 import xarray as xr
+from deltalake import write_deltalake
 from moto.server import ThreadedMotoServer
 
 from bbdask.data.shuffle import shuffle
@@ -125,6 +127,8 @@ def test_a_name_is_never_a_pattern(bucket, options, tmp_path, monkeypatch, syste
     fs.pipe_file(f"{root}/run2.zarr/in/notes", b"mine")
     before, url = neighbours(), f"{base}/{name}"
     shuffle(np.arange(5), url, **settings)
+    for marker in ("/", "/x0/") if system == "s3" else ():
+        fs.call_s3("put_object", Bucket=root, Key=name + marker)
     shuffle(np.arange(7), url, overwrite=True, **settings)
     monkeypatch.setattr(writer, "_finish", lambda *_: 1 / 0)
     with pytest.raises((StorageError, ZeroDivisionError)):
@@ -140,6 +144,25 @@ def test_a_name_that_would_be_cut_short(bucket, options, tmp_path):
         shuffle(np.arange(5), f"{bucket}/run?versionId=1", storage_options=options)
     with pytest.raises(InputError, match="chains URLs"):
         shuffle(np.arange(5), tmp_path / "run::2.zarr")
+
+
+def test_folder_markers_are_not_data(s3, bucket, options):
+    for key in ("t", "t/", "t/k=1", "t/k=1/", "t/k=2_$folder$", "t/k=3/"):
+        s3.call_s3("put_object", Bucket=bucket.removeprefix("s3://"), Key=key)
+    for key in (1, 2):
+        s3.pipe_file(f"{bucket}/t/k={key}/a.csv", b"y\n%d\n" % key)
+    for path in ("t", "t/**", "t/*/*", "*/k=*", "**/*.csv"):
+        rows = table(f"{bucket}/{path}", storage_options=options)
+        assert read(rows) == {"y": [1, 2], "k": [1, 2]}
+
+
+def test_a_delta_table(s3, bucket, options, tmp_path):
+    for values in ([8, 9], [1, 2]):
+        rows = pa.table({"y": values, "k": ["a b", "c"]})
+        write_deltalake(tmp_path, rows, partition_by="k", mode="overwrite")
+    s3.put(f"{tmp_path}/", f"{bucket}/t", recursive=True)
+    for path in (bucket, f"{bucket}/t", f"{bucket}/t/*/*.parquet"):
+        assert read(table(path, storage_options=options)) == rows.to_pydict()
 
 
 def test_an_absent_bucket(options):

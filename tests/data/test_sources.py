@@ -124,7 +124,7 @@ def test_unusual_dtypes_take_the_common_form():
     rows = table(frame)
     assert read_columns(rows)["nullable"].dtype == np.float64
     assert rows.schema["bins"] == Field("text", ("(0, 5]", "(5, 10]"))
-    assert rows.schema["grade"] == Field("text", (3, 2, 1))
+    assert rows.schema["grade"] == Field("text", (3, 2, 1), unordered=True)
     assert read(rows) == {
         "nullable": [0.5, None],
         "sparse": [0.0, 2.0],

@@ -1,14 +1,15 @@
 """From paths, globs and folders to the source of their format."""
 
 import posixpath
-import re
-from collections.abc import Mapping, Sequence
-from glob import has_magic
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from bbdask.data.locations import Location
-from bbdask.data.table import Source
-from bbdask.errors import InputError, StorageError, listing
+from bbdask.data.readers.catalogs import DELTA
+from bbdask.data.readers.discovery import Finder, Found
+from bbdask.data.readers.partitions import PartitionedSource, folder_values, in_zones
+from bbdask.data.table import Source, Table
+from bbdask.errors import InputError, listing
 
 _BY_SUFFIX = {
     **dict.fromkeys((".parquet", ".parq", ".pq"), "Parquet"),
@@ -21,11 +22,6 @@ _BY_START = {
     b"\x93NUM": ".npy",
     **dict.fromkeys((b"CDF\1", b"CDF\2", b"\x89HDF"), "NetCDF"),
 }
-_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray", "_bbdask"}
-_NOT_DATA = re.compile(
-    r"(?i)^((readme|licen[cs]e)(\.txt)?|thumbs\.db|desktop\.ini|~\$.*)$"
-    r"|\.(md|json|crc|log|pdf|html|ya?ml|py|r|do|ipynb)$"
-)
 
 
 def open_files(
@@ -34,126 +30,60 @@ def open_files(
     storage_options: Mapping[str, Any] | None,
     text_options: Mapping[str, Any],
 ) -> Source:
-    given = [Location.of(path, storage_options) for path in paths]
-    found = [file for location in given for file in _expanded(location)]
-    forms = {form: str(file) for file, form in reversed(found)}
+    given, finder = [Location.of(path, storage_options) for path in paths], Finder()
+    searches = [finder.find(location, alone=len(given) == 1) for location in given]
+    found = [item for _, items in searches for item in items]
+    finder.report()
+    form, files = _common_format(found), [item.place for item in found]
+    if len({str(file) for file in files}) < len(files):
+        raise InputError("the paths name some file twice, which would count its rows twice")
+    if text_options and form != "text":
+        raise InputError(f"{listing(text_options)} cannot be used with {form} files; leave it out")
+    if root := found[0].delta:
+        from bbdask.data.readers.delta import from_delta
+
+        source = from_delta(root, files, set(given).intersection(files))
+        source.locations = [*given, root]
+        return source
+    partitions, lacking = folder_values(_folders(found, [base for base, _ in searches]))
+    file_rows: Callable[[], Sequence[int]]
+    if form == "text":
+        # A chained URL says more than its last file system knows.
+        chained = any("::" in str(path) for path in paths)
+        urls = list(map(str, paths if chained else files))
+        source, file_rows = _open_text(urls, storage_options, text_options)
+    elif form == "Zarr" and (store := _store_among(files)):
+        source, partitions = store, {}
+    else:
+        source = _open_binary(form, files, names, list(partitions))
+        file_rows = source.file_rows
+        partitions = in_zones(partitions, source.zones if form == "Parquet" else {})
+    if partitions.keys() - source.schema.keys():
+        source = PartitionedSource(source, partitions, file_rows, lacking)
+    source.locations = [*given, *files]
+    return source
+
+
+def _common_format(found: Sequence[Found]) -> str:
+    if len(tables := dict.fromkeys(item.delta for item in found)) > 1:
+        raise InputError(
+            f"{str(next(filter(None, tables)))!r} is a Delta table, which cannot be read together "
+            "with other data; give its path alone"
+        )
+    forms = {_format_of(item): str(item.place) for item in reversed(found)}
     if len(forms) > 1:
         raise InputError(
             " and ".join(f"{path!r} is {form}" for form, path in forms.items())
             + "; the files of one table must have one format, so choose them with a glob"
         )
-    [form], files = forms, [file for file, _ in found]
-    if len({str(file) for file in files}) < len(files):
-        raise InputError("the paths name some file twice, which would count its rows twice")
-    if text_options and form != "text":
-        raise InputError(f"{listing(text_options)} cannot be used with {form} files; leave it out")
-    if form == "text":
-        # A chained URL says more than its last file system knows.
-        urls = [str(p) for p in paths] if any("::" in str(p) for p in paths) else None
-        source = _open_text(urls or list(map(str, files)), storage_options, text_options)
-    else:
-        source = _open_binary(form, files, _common_root(given), names)
-    source.locations = [*given, *files]
-    return source
+    return next(iter(forms))
 
 
-def _open_text(
-    urls: list[str], storage_options: Mapping[str, Any] | None, options: Mapping[str, Any]
-) -> Source:
-    from bbdask.data.readers.spool import SpooledSource
-    from bbdask.data.text import open_text
-
-    text = open_text(urls, storage_options=dict(storage_options or {}) or None, **options)
-    return SpooledSource(text.schema, text.batches)
-
-
-def _open_binary(
-    form: str, files: list[Location], root: str, names: Sequence[str] | None
-) -> Source:
-    if form == "Parquet":
-        from bbdask.data.readers.parquet import ParquetSource
-
-        return ParquetSource(files, root, names)
-    if form == ".npy":
-        from bbdask.data.readers.npy import NpySource
-
-        return NpySource(files, names)
-    if form == "Zarr":
-        from bbdask.data.storage.manifest import is_store
-        from bbdask.data.store import StoreSource
-
-        if ours := [folder for folder in files if is_store(folder)]:
-            if len(files) > 1:
-                raise InputError(
-                    f"{str(ours[0])!r} is a shuffled store, which cannot be read together with "
-                    "others; shuffle their sources into one store"
-                )
-            return StoreSource(ours[0])
-    from bbdask.data.readers import labelled
-
-    return (labelled.from_zarr if form == "Zarr" else labelled.from_netcdf)(files, names)
-
-
-def _expanded(location: Location) -> list[tuple[Location, str]]:
-    """The files and Zarr stores that a path stands for, each with its format."""
-    kind = location.kind()
-    if kind == "file":
-        return [(location, _format_of(location))]
-    with location.guard("list"):
-        if kind == "directory":
-            found = _in_folder(location)
-        elif has_magic(location.path):
-            found = _matching(location)
-        else:
-            raise StorageError(f"there is no file or folder {str(location)!r}; check the path")
-    if not found:
-        raise StorageError(f"there are no data files in {str(location)!r}; check the path")
-    return sorted(found, key=lambda item: _natural(item[0].path))
-
-
-def _in_folder(folder: Location) -> list[tuple[Location, str]]:
-    listed = {entry["name"].rstrip("/"): entry for entry in folder.fs.ls(folder.path, detail=True)}
-    listed.pop(folder.path, None)
-    if _ZARR_MARKS.intersection(map(posixpath.basename, listed)):
-        return [(folder, "Zarr")]
-    return _data_among(folder, listed)
-
-
-def _matching(pattern: Location) -> list[tuple[Location, str]]:
-    root = _common_root([pattern])
-    matches = {
-        path: entry
-        for path, entry in pattern.fs.glob(pattern.path, detail=True).items()
-        if not any(map(_is_hidden, path.removeprefix(root).split("/")[:-1]))
-    }
-    # "**" matches folders as well as the files in them.
-    return list(dict(_data_among(pattern, matches)).items())
-
-
-def _data_among(parent: Location, entries: Mapping[str, Any]) -> list[tuple[Location, str]]:
-    found = []
-    for path, entry in entries.items():
-        place = Location(parent.fs, path)
-        if _is_hidden(place.name):
-            continue
-        if (place.kind() if entry.get("islink") else entry["type"]) == "directory":
-            found += _in_folder(place)
-        elif not _NOT_DATA.search(place.name):
-            found.append((place, _format_of(place)))
-    return found
-
-
-def _is_hidden(name: str) -> bool:
-    """Such as Spark's _SUCCESS and _temporary, but not a folder for a column named _id."""
-    return name.startswith((".", "_")) and "=" not in name
-
-
-def _suffix(file: Location) -> str:
-    return posixpath.splitext(file.name)[1].lower()
-
-
-def _format_of(file: Location) -> str:
-    suffix = _suffix(file)
+def _format_of(item: Found) -> str:
+    if item.delta or item.is_zarr:
+        return DELTA if item.delta else "Zarr"
+    file = item.place
+    suffix = posixpath.splitext(file.name)[1].lower()
     if suffix in _BY_SUFFIX and not file.name.lower().endswith(".parquet.gz"):
         return _BY_SUFFIX[suffix]
     with file.guard("read"):
@@ -161,13 +91,73 @@ def _format_of(file: Location) -> str:
     return _BY_START.get(start, "text")
 
 
-def _natural(path: str) -> tuple[list[Any], str]:
-    """Sort part.2 before part.10, as Dask does."""
-    parts = re.split(r"([0-9]+)", path)
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path
+def _folders(found: Sequence[Found], bases: Sequence[Location]) -> list[str]:
+    """Each file's folder, from the deepest one that holds all that was named."""
+    root = posixpath.commonprefix([f"{base.path}/" for base in bases]).rpartition("/")[0]
+    # A Zarr store may itself be the folder key=value.
+    own = [item.is_zarr and not item.place.name.endswith(".zarr") for item in found]
+    paths = [item.place.path.removeprefix(root).lstrip("/") for item in found]
+    return [
+        path if is_own else posixpath.dirname(path) for path, is_own in zip(paths, own, strict=True)
+    ]
 
 
-def _common_root(given: Sequence[Location]) -> str:
-    """The deepest folder that holds all that was named."""
-    fixed = [re.split(r"[*?\[]", f"{location.path}/")[0] for location in given]
-    return posixpath.commonprefix(fixed).rpartition("/")[0]
+def _open_text(
+    urls: list[str], storage_options: Mapping[str, Any] | None, options: Mapping[str, Any]
+) -> tuple[Source, Callable[[], list[int]]]:
+    """The source, and a way to count each file's rows."""
+    from bbdask.data.readers.spool import SpooledSource
+    from bbdask.data.text import TextFile, open_text
+    from bbdask.data.text.delimited import DelimitedTable
+    from bbdask.data.text.records import row_count
+
+    def opened(paths: list[str]) -> TextFile:
+        return open_text(paths, storage_options=dict(storage_options or {}) or None, **options)
+
+    text = opened(urls)
+
+    def file_rows() -> list[int]:
+        if isinstance(text, DelimitedTable):
+            return [sum(map(row_count, file.chunks([file.layout.names[0]]))) for file in text.files]
+        alone = [opened([url]) for url in urls]
+        return [len(Table(SpooledSource(file.schema, file.batches))) for file in alone]
+
+    return SpooledSource(text.schema, text.batches), file_rows
+
+
+def _store_among(folders: Sequence[Location]) -> Source | None:
+    from bbdask.data.storage.manifest import is_store
+    from bbdask.data.store import StoreSource
+
+    ours = next(filter(is_store, folders), None)
+    if ours and len(folders) > 1:
+        raise InputError(
+            f"{str(ours)!r} is a shuffled store, which cannot be read together with "
+            "others; shuffle their sources into one store"
+        )
+    return StoreSource(ours) if ours else None
+
+
+def _open_binary(
+    form: str, files: list[Location], names: Sequence[str] | None, keys: list[str]
+) -> Any:
+    """A source that has `file_rows`. Of `names`, those among `keys` need not be in the files."""
+    if form == "Parquet":
+        from bbdask.data.readers.parquet import ParquetSource
+
+        return ParquetSource(files, names, keys)
+    opener: Callable[..., Source]
+    if form == ".npy":
+        from bbdask.data.readers.npy import NpySource
+
+        opener = NpySource
+    else:
+        from bbdask.data.readers import labelled
+
+        opener = labelled.from_zarr if form == "Zarr" else labelled.from_netcdf
+    try:
+        return opener(files, names)
+    except InputError:
+        if not set(keys).intersection(names or ()):
+            raise
+    return opener(files, [name for name in names or () if name not in keys] or None)

@@ -1,5 +1,6 @@
 """xarray objects, and the NetCDF files and plain Zarr stores that open as such."""
 
+import base64
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,11 +11,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from bbdask.data.chunking import FILE_CHUNK_ROWS, even_lengths, regrouped
 from bbdask.data.columns import Column
-from bbdask.data.convert import as_column, declared, field_of
+from bbdask.data.convert import arrow_field, as_column, declared, field_of
 from bbdask.data.locations import Location
 from bbdask.data.readers.lazy import ArrayColumn, ArraySource, array_column
 from bbdask.data.readers.memory import MemorySource
@@ -23,6 +25,18 @@ from bbdask.data.table import Source
 from bbdask.errors import InputError, StorageError, listing, require
 
 Variables = dict[str, xr.Variable]
+
+# What the NetCDF library puts in floats that were never written, and masks when it reads them.
+_NETCDF_FILL = 9.969209968386869e36
+_CF_KEYS = {
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "units",
+    "dtype",
+    "_Unsigned",
+}
 
 
 def from_xarray(data: xr.Dataset | xr.DataArray, names: Sequence[str] | None) -> Source:
@@ -34,12 +48,16 @@ def from_xarray(data: xr.Dataset | xr.DataArray, names: Sequence[str] | None) ->
     return source
 
 
-def from_netcdf(files: Sequence[Location], names: Sequence[str] | None) -> Source:
-    return _stacked({str(f): _lazy(*_variables(_open_netcdf(f), names)) for f in files})
+def from_netcdf(files: Sequence[Location], names: Sequence[str] | None) -> "StackedSource":
+    return StackedSource({str(file): _netcdf_columns(file, names) for file in files})
 
 
-def from_zarr(folders: Sequence[Location], names: Sequence[str] | None) -> Source:
-    return _stacked({str(folder): _zarr_columns(folder, names) for folder in folders})
+def from_zarr(folders: Sequence[Location], names: Sequence[str] | None) -> "StackedSource":
+    return StackedSource({str(folder): _zarr_columns(folder, names) for folder in folders})
+
+
+def from_zarr_array(array: Any, names: Sequence[str] | None) -> Source:
+    return ArraySource(_array_columns(array, names))
 
 
 def _variables(
@@ -110,25 +128,33 @@ def _lazy(variables: Variables, sizes: dict[Any, int]) -> dict[str, ArrayColumn]
         if variable._in_memory and not rest and not _is_coded(variable):
             columns[name] = array_column(variable.data, FILE_CHUNK_ROWS)
             continue
-        plain = variable.to_base_variable()
+        plain, field = variable.to_base_variable(), None
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):  # which Dask arrays cannot hold
+            field = field_of(variable.data)
+            plain = xr.Variable(plain.dims, as_column(variable.data, "time"))
         if plain.chunks is None:
             along = even_lengths(sizes[first], step)
             plain = plain.chunk({dim: along if dim == first else -1 for dim in plain.dims})
         array = plain.set_dims(sizes).data
         if rest:
             array = array.rechunk((step, *[-1] * len(rest))).reshape(-1)
-        columns[name] = _decoded(ArrayColumn(array), variable)
+        columns[name] = _decoded(ArrayColumn(array, field=field), variable)
     return columns
 
 
 def _is_coded(variable: xr.Variable) -> bool:
-    """Whether this is text as one of our stores holds it."""
-    return "missing_label" in variable.attrs or {"levels", "missing_code"} <= set(variable.attrs)
+    """Whether this is text, or a time with a zone, as one of our stores holds it."""
+    attrs = set(variable.attrs)
+    if variable.dtype.kind == "M":
+        return "bbdask_zone" in attrs
+    return "missing_label" in attrs or {"levels", "missing_code"} <= attrs
 
 
 def _decoded(column: ArrayColumn, variable: xr.Variable) -> ArrayColumn:
     if not _is_coded(variable):
         return column
+    if variable.dtype.kind == "M":
+        return replace(column, field=arrow_field(pa.timestamp("s", variable.attrs["bbdask_zone"])))
     if "missing_label" in variable.attrs:
         return replace(column, decode=partial(_without, variable.attrs["missing_label"]))
     if variable.dtype.kind not in "if":
@@ -144,6 +170,20 @@ def _without(label: str, values: np.ndarray) -> Column:
 def _from_codes(levels: pd.Index, codes: np.ndarray) -> Column:
     whole = np.nan_to_num(codes, nan=-1).astype(np.int32)
     return as_column(pd.Categorical.from_codes(whole, levels), "text")
+
+
+def _netcdf_columns(file: Location, names: Sequence[str] | None) -> dict[str, ArrayColumn]:
+    variables, sizes = _variables(_open_netcdf(file), names)
+    columns = _lazy(variables, sizes)
+    for name, variable in variables.items():
+        if variable.dtype.kind == "f" and "_FillValue" not in variable.encoding:
+            array = columns[name].array.map_blocks(_without_default_fill, dtype=variable.dtype)
+            columns[name] = replace(columns[name], array=array)
+    return columns
+
+
+def _without_default_fill(values: np.ndarray) -> np.ndarray:
+    return np.where(values == values.dtype.type(_NETCDF_FILL), np.nan, values)
 
 
 def _open_netcdf(file: Location) -> xr.Dataset:
@@ -172,9 +212,7 @@ def _zarr_columns(folder: Location, names: Sequence[str] | None) -> dict[str, Ar
         store = folder.path if folder.local else folder.fs.get_mapper(folder.path)
         node = zarr.open(store, mode="r")
         if isinstance(node, zarr.Array):
-            where = array_columns(node.shape, names)
-            array = _zarr_array(node)
-            return {name: ArrayColumn(array, index) for name, index in where.items()}
+            return _array_columns(node, names)
         arrays = dict(sorted(node.arrays()))
         if all(map(_has_dimensions, arrays.values())):
             opened = xr.open_zarr(
@@ -188,7 +226,7 @@ def _zarr_columns(folder: Location, names: Sequence[str] | None) -> dict[str, Ar
             "choose others with columns=, or give the path of that one array"
         )
     require_equal_lengths({name: array.shape[0] for name, array in chosen.items()})
-    return {name: ArrayColumn(_zarr_array(array)) for name, array in chosen.items()}
+    return {name: _zarr_column(array) for name, array in chosen.items()}
 
 
 def _has_dimensions(array: Any) -> bool:
@@ -196,29 +234,62 @@ def _has_dimensions(array: Any) -> bool:
     return bool(names) or not array.ndim or "_ARRAY_DIMENSIONS" in array.attrs
 
 
-def _zarr_array(array: Any) -> da.Array:
+def _array_columns(array: Any, names: Sequence[str] | None) -> dict[str, ArrayColumn]:
+    where, column = array_columns(array.shape, names), _zarr_column(array)
+    return {name: replace(column, index=index) for name, index in where.items()}
+
+
+def _zarr_column(array: Any) -> ArrayColumn:
+    """A Zarr array, with packed values, fill values and times decoded as xarray does in a group."""
     whole, rest = divmod(array.shape[0], array.chunks[0])
     along = regrouped([array.chunks[0]] * whole + [rest], FILE_CHUNK_ROWS)
-    return da.from_array(array, (along, *array.chunks[1:]), name=False, inline_array=True)
+    values = da.from_array(array, (along, *array.chunks[1:]), name=False, inline_array=True)
+    attrs = dict(array.attrs)
+    if "_ARRAY_DIMENSIONS" in attrs and array.metadata.zarr_format == 2:
+        if array.fill_value is not None:
+            attrs["_FillValue"] = array.fill_value
+    elif isinstance(attrs.get("_FillValue"), str) and array.dtype.kind == "f":
+        attrs["_FillValue"] = _zarr_float(attrs["_FillValue"])
+    variable = xr.Variable(("row", "column")[: array.ndim], values, attrs)
+    if array.dtype.kind in "iuf" and _CF_KEYS.intersection(attrs):
+        try:
+            variable = xr.decode_cf(xr.Dataset({"x": variable}), decode_coords=False).variables["x"]
+        except (ValueError, TypeError) as error:
+            raise InputError(f"the Zarr array {array.name!r} cannot be decoded: {error}") from error
+    return _decoded(ArrayColumn(variable.data), variable)
 
 
-def _stacked(files: Mapping[str, dict[str, ArrayColumn]]) -> Source:
+def _zarr_float(text: str) -> float:
+    """A float in an attribute: xarray writes its bytes in Base64, and others "NaN" or the like."""
+    return np.frombuffer(base64.b64decode(text), "<f8")[0] if text.endswith("=") else float(text)
+
+
+class StackedSource(ArraySource):
     """The rows of all files, one after the other."""
-    (first_name, first), *_ = files.items()
-    for name, columns in files.items():
-        kinds = [
-            {n: (c.index, c.field, c.array.dtype.kind.replace("i", "f")) for n, c in each.items()}
-            for each in (first, columns)
-        ]
-        if kinds[0] != kinds[1]:
-            differing = [n for n in kinds[0] | kinds[1] if kinds[0].get(n) != kinds[1].get(n)]
-            raise InputError(
-                f"{name!r} and {first_name!r} differ in {listing(differing)}; "
-                "choose columns that all files share, with columns="
-            )
-    return ArraySource(
-        {
-            name: replace(column, array=da.concatenate([f[name].array for f in files.values()]))
-            for name, column in first.items()
-        }
-    )
+
+    def __init__(self, files: Mapping[str, dict[str, ArrayColumn]]) -> None:
+        (first_name, first), *_ = files.items()
+        for name, columns in files.items():
+            kinds = [
+                {
+                    n: (c.index, c.field, c.array.dtype.kind.replace("i", "f"))
+                    for n, c in each.items()
+                }
+                for each in (first, columns)
+            ]
+            if kinds[0] != kinds[1]:
+                differing = [n for n in kinds[0] | kinds[1] if kinds[0].get(n) != kinds[1].get(n)]
+                raise InputError(
+                    f"{name!r} and {first_name!r} differ in {listing(differing)}; "
+                    "choose columns that all files share, with columns="
+                )
+        self._files = list(files.values())
+        super().__init__(
+            {
+                name: replace(column, array=da.concatenate([f[name].array for f in self._files]))
+                for name, column in first.items()
+            }
+        )
+
+    def file_rows(self) -> list[int]:
+        return [len(next(iter(columns.values())).array) for columns in self._files]

@@ -89,6 +89,9 @@ class NpySource(Source):
         self._edges = edges_of(file.shape[0] for file in self._files)
         self.lengths = even_lengths(self._edges[-1], FILE_CHUNK_ROWS)
 
+    def file_rows(self) -> list[int]:
+        return [file.shape[0] for file in self._files]
+
     def reader(self, columns: list[str]) -> Reader:
         wanted = {name: (self._places[name], self.schema[name].kind) for name in columns}
         for name in columns:

@@ -1,21 +1,28 @@
-"""Parquet files, read by row group. Folders named key=value add a column."""
+"""Parquet files, read by row group."""
 
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 from typing import Any
-from urllib.parse import unquote
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bbdask.data.chunking import FILE_CHUNK_ROWS, Span, edges_of, pieces_of, regrouped
 from bbdask.data.columns import Columns, Field
-from bbdask.data.convert import arrow_field, field_of, from_arrow, is_arrow_string
+from bbdask.data.convert import (
+    MOST_DECLARED_LEVELS,
+    arrow_field,
+    declared,
+    field_of,
+    from_arrow,
+    is_arrow_string,
+)
 from bbdask.data.locations import Location
+from bbdask.data.readers import written
 from bbdask.data.readers.names import positions
 from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError, StorageError
@@ -24,52 +31,74 @@ from bbdask.runtime.jobs import Job
 _BUFFER_BYTES = 2**20
 _BATCH_ROWS = 2**16
 _STRINGS = pa.dictionary(pa.int32(), pa.large_string())
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-_FOLDER_TYPES: dict[str, Callable[[str], Any]] = {
-    r"0|-?[1-9]\d{0,17}": int,
-    r"-?(0|[1-9]\d{0,14})(\.\d+)?": float,
-    "(?i)true|false": lambda text: text.lower() == "true",
-}
 
 
 @dataclass(frozen=True, eq=False)
 class _File:
     location: Location
-    #: The values that the file's folders give to all its rows.
-    constants: dict[str, Any]
     #: The rows and the footer's size, by which a changed file is noticed.
     stamp: tuple[int, int]
+    int96_unit: str
+    #: The columns that the file has under another name or, if that is None, was written without.
+    renamed: dict[str, str | None]
 
 
 class ParquetSource(Source):
-    """Only footers are read up front."""
+    """Only footers and the levels of categories are read up front.
+
+    Columns in `optional` are left out unless all files have them. `fixed` is a schema that
+    overrules the files' own, and whose columns are missing in files that lack them.
+    """
 
     lengths: tuple[int, ...]
 
-    def __init__(self, files: Sequence[Location], root: str, wanted: Sequence[str] | None) -> None:
+    def __init__(
+        self,
+        files: Sequence[Location],
+        wanted: Sequence[str] | None,
+        optional: Collection[str] = (),
+        fixed: Mapping[str, pa.DataType] | None = None,
+    ) -> None:
         self._groups: list[tuple[_File, int]] = []
         #: By column, each type it has, and the first file with that type.
-        self._types: dict[str, dict[pa.DataType | None, Location]] = {}
-        sizes, layouts = [], []
-        for location, constants in zip(files, _folder_values(files, root), strict=True):
+        self._types: dict[str, dict[pa.DataType | None, Location | None]] = {}
+        #: By column, the levels of all files in the order met, as pandas joins them.
+        self._levels: dict[str, dict[Any, None]] = {}
+        self._rows: list[int] = []
+        self.zones: dict[str, str] = {}
+        sizes: list[int] = []
+        layouts: list[tuple[Location | None, Mapping[str, pa.DataType], int]] = []
+        for location in files:
             with _opened(location) as parquet:
-                footer, stored = parquet.metadata, parquet.schema_arrow
-            extra = {name: value for name, value in constants.items() if name not in stored.names}
-            file = _File(location, extra, (footer.num_rows, footer.serialized_size))
+                footer, stored = parquet.metadata, parquet.schema_arrow.names
+                unit = written.int96_unit(parquet)
+                if fixed is None:
+                    positions(stored, wanted and [name for name in wanted if name in stored])
+                    layouts.append(
+                        (location, written.parquet_types(parquet, unit), footer.num_rows)
+                    )
+                    self._add_levels(parquet, wanted)
+                    self.zones |= written.pandas_zones(parquet.schema_arrow) if optional else {}
+            stamp = footer.num_rows, footer.serialized_size
+            file = _File(location, stamp, unit, _renamed(fixed or (), stored))
             self._groups += [(file, group) for group in range(footer.num_row_groups)]
             sizes += [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
-            names = [name for name in stored.names if not name.startswith("__index_level_")]
-            positions(names, wanted and [name for name in wanted if name in names])
-            types = dict(zip(stored.names, stored.types, strict=True))
-            types = {n: types[n] for n in names} | {n: pa.scalar(v).type for n, v in extra.items()}
-            layouts.append((location, types, footer.num_rows))
+            self._rows.append(footer.num_rows)
         layouts = [layout for layout in layouts if layout[2]] or layouts
-        for name in positions(dict.fromkeys(n for _, types, _ in layouts for n in types), wanted):
-            self._types[name] = {}
-            for location, types, _ in layouts:
-                self._types[name].setdefault(types.get(name), location)
+        layouts = layouts if fixed is None else [(None, fixed, 0)]
+        names = dict.fromkeys([*(name for _, types, _ in layouts for name in types), *optional])
+        for name in positions(names, wanted):
+            found: dict[pa.DataType | None, Location | None] = {}
+            for place, types, _ in layouts:
+                found.setdefault(types.get(name), place)
+            is_index = wanted is None and written.is_unnamed_index(name)
+            if not (is_index or (name in optional and None in found)):
+                self._types[name] = found
         self.schema = {name: self._field(name) for name in self._types}
         self._edges, self.lengths = edges_of(sizes), regrouped(sizes, FILE_CHUNK_ROWS)
+
+    def file_rows(self) -> list[int]:
+        return self._rows
 
     def reader(self, columns: list[str]) -> Reader:
         types = {name: self._common_type(name) for name in columns}
@@ -81,17 +110,29 @@ class ParquetSource(Source):
         blank = {name: from_arrow(pa.nulls(0, of)) for name, of in types.items()}
         return Reader(blank=blank, cut=cut, edges=edges_of(self.lengths))
 
+    def _add_levels(self, parquet: pq.ParquetFile, wanted: Sequence[str] | None) -> None:
+        """A categorical's order is kept only in its pages."""
+        names = [
+            field.name
+            for field in parquet.schema_arrow
+            if written.declares_order(field)
+            and (wanted is None or field.name in wanted)
+            and len(self._levels.get(field.name, ())) <= MOST_DECLARED_LEVELS
+        ]
+        if names and (first := next(parquet.iter_batches(1, None, names, False), None)):
+            for name in names:
+                levels = field_of(first[name]).levels or ()
+                self._levels.setdefault(name, {}).update(dict.fromkeys(levels))
+
     def _field(self, name: str) -> Field:
-        types = self._types[name]
-        of = next((of for of in types if of is not None and of != pa.null()), pa.null())
-        if not pa.types.is_dictionary(of):
-            return arrow_field(of)
-        # A categorical's order is kept only in its pages.
-        with _opened(types[of]) as parquet:
-            first = next(parquet.iter_batches(1, columns=[name], use_threads=False), None)
-        levels = None if first is None else field_of(first[name]).levels
-        # Sorted levels are the default, and may be just those that this file happens to have.
-        return Field("text", None if levels is None or list(levels) == sorted(levels) else levels)
+        types = [of for of in self._types[name] if of is not None and of != pa.null()]
+        levels = pd.Index(list(self._levels.get(name, ())))
+        # Sorted levels are the default.
+        if not levels.is_monotonic_increasing:
+            return declared(levels, any(getattr(of, "ordered", False) for of in types))
+        with suppress(InputError):  # which is raised again if the column is read
+            return arrow_field(self._common_type(name))
+        return arrow_field(types[0] if types else pa.null())
 
     def _common_type(self, name: str) -> pa.DataType:
         types = {of: str(file) for of, file in self._types[name].items()}
@@ -108,13 +149,14 @@ class ParquetSource(Source):
         except pa.ArrowException:
             found = " and ".join(f"{of} in {file!r}" for of, file in list(types.items())[:3])
             raise InputError(f"column {name!r} is {found}; give it one type in all files") from None
-        if self.schema[name].kind == "text" and common != _STRINGS:
+        # Numbers that some file has as categories are categories in all.
+        if any(map(pa.types.is_dictionary, known)) and common != _STRINGS:
             return pa.dictionary(pa.int32(), common)
         return common
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[pq.ParquetFile]:
+def _opened(location: Location, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
     with location.guard("read the Parquet file"):
         if location.local:
             file = pa.OSFile(location.path)
@@ -125,24 +167,32 @@ def _opened(location: Location) -> Iterator[pq.ParquetFile]:
                 file,
                 buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
+                coerce_int96_timestamp_unit=int96_unit,
                 page_checksum_verification=True,
             )
+
+
+def _renamed(names: Collection[str], stored: list[str]) -> dict[str, str | None]:
+    """Delta matches columns by name, whatever its case."""
+    by_case = {name.lower(): name for name in stored}
+    return {name: by_case.get(name.lower()) for name in set(names).difference(stored)}
 
 
 def _read(types: dict[str, pa.DataType], pieces: list[tuple[_File, int, int, int]]) -> Columns:
     parts: dict[str, list[pa.Array]] = {name: [] for name in types}
     for file, own in groupby(pieces, key=lambda piece: piece[0]):
-        stored = [name for name in types if name not in file.constants]
-        with _opened(file.location) as parquet:
+        labels = {name: file.renamed.get(name, name) for name in types}
+        stored = [label for label in labels.values() if label is not None]
+        with _opened(file.location, file.int96_unit) as parquet:
             if (parquet.metadata.num_rows, parquet.metadata.serialized_size) != file.stamp:
                 raise StorageError(f"{str(file.location)!r} changed while in use; open it again")
             for _, group, start, stop in own:
                 rows = _rows(parquet, stored, group, start, stop) if stored else {}
                 for name, of in types.items():
-                    if name in stored:
-                        parts[name] += _typed(rows[name], of)
-                    else:
-                        parts[name] += _typed(pa.repeat(file.constants[name], stop - start), of)
+                    label = labels[name]
+                    parts[name] += _typed(
+                        pa.nulls(stop - start) if label is None else rows[label], of
+                    )
     return {name: from_arrow(pa.chunked_array(parts.pop(name), of)) for name, of in types.items()}
 
 
@@ -164,25 +214,9 @@ def _typed(values: pa.ChunkedArray | pa.Array, of: pa.DataType) -> list[pa.Array
     values = pa.chunked_array([values]) if isinstance(values, pa.Array) else values
     if values.type == pa.null():
         return [pa.nulls(len(values), of)]
+    if pa.types.is_duration(of) and pa.types.is_fixed_size_binary(values.type):
+        values = written.durations(values)
     if pa.types.is_dictionary(of) and not pa.types.is_dictionary(values.type):
         values = values.cast(of.value_type).dictionary_encode()
     # An integer may round on its way to a float, as it does in pandas.
     return values.cast(of, safe=not pa.types.is_floating(of)).chunks
-
-
-def _folder_values(files: Sequence[Location], root: str) -> list[dict[str, Any]]:
-    """Each file's key=value folders below the root, as numbers or booleans if all are such."""
-    found: list[dict[str, Any]] = []
-    for file in files:
-        pairs = [part.partition("=") for part in file.path.removeprefix(root).split("/")[:-1]]
-        found.append(
-            {unquote(k): None if v == _NO_VALUE else unquote(v) for k, is_, v in pairs if is_ and k}
-        )
-    for name in {name for values in found for name in values}:
-        given = [values for values in found if values.get(name) is not None]
-        for pattern, parse in _FOLDER_TYPES.items():
-            if all(re.fullmatch(pattern, values[name]) for values in given):
-                for values in given:
-                    values[name] = parse(values[name])
-                break
-    return found

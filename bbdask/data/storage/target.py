@@ -3,8 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
@@ -13,8 +12,6 @@ from bbdask.data.locations import Location
 from bbdask.data.scratch import remove_folder
 from bbdask.data.storage import manifest as meta
 from bbdask.errors import StorageError, listing
-
-MAX_REQUESTS = 32
 
 
 def target_of(path: Any, storage_options: Mapping[str, Any] | None) -> Location:
@@ -107,7 +104,7 @@ def _move(source: Location, target: Location) -> None:
         for folder in {posixpath.dirname((target / name).path) for name in files}:
             Location(fs, folder).make_folder()
         meta.write_json(target / meta.ROOT, meta.unfinished_metadata())
-        _for_each(fs, copy, rest)
+        source.for_each(copy, rest)
         if meta.ROOT in files:
             copy(meta.ROOT)
     except BaseException:
@@ -123,7 +120,7 @@ def _discard(folder: Location) -> None:
         return
     fs = folder.fs
     with suppress(Exception):
-        _for_each(fs, lambda name: fs.rm_file((folder / name).path), _contents(folder, "file"))
+        folder.for_each(lambda name: fs.rm_file((folder / name).path), _contents(folder, "file"))
         if not fs.async_impl:
             for name in reversed(_contents(folder, "directory")):
                 fs.rmdir((folder / name).path)
@@ -136,12 +133,6 @@ def _contents(folder: Location, kind: str) -> list[str]:
     prefix, found = f"{folder.path}/", folder.fs.find(folder.path, withdirs=True, detail=True)
     inside = (path for path in found if path.startswith(prefix) and found[path]["type"] == kind)
     return sorted(path.removeprefix(prefix) for path in inside)
-
-
-def _for_each(fs: Any, act: Callable[[str], None], names: list[str]) -> None:
-    """Act on files one by one, as fsspec's `rm`, `copy` and `mv` read `[`, `?` and `*` as globs."""
-    with ThreadPoolExecutor(MAX_REQUESTS if fs.async_impl else 1) as pool:
-        list(pool.map(act, names))
 
 
 def _beside(target: Location, role: str) -> Location:

@@ -1,0 +1,88 @@
+"""What the writers of Parquet and Arrow tables add or encode, and how they read it back."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bbdask.data.convert import whole
+
+_MS_PER_DAY = 86_400_000
+
+# pandas makes its types known to Arrow only when it first converts one.
+pa.array(pd.array([], "period[D]"))
+
+
+def is_unnamed_index(name: str) -> bool:
+    """Whether pandas or Dask made up this column to hold a frame's index."""
+    return name.startswith("__index_level_") or name == "__null_dask_index__"
+
+
+def declares_order(field: pa.Field) -> bool:
+    """Whether a column has levels in a chosen order. That of a Polars Categorical is chance."""
+    by_chance = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    return pa.types.is_dictionary(field.type) and not by_chance
+
+
+def arrow_column(table: pa.Table | pa.RecordBatch, index: int) -> pa.ChunkedArray | pa.Array:
+    """A column of a table in memory, rid of an order of levels that nobody chose."""
+    field, values = table.field(index), table.column(index)
+    by_chance = pa.types.is_dictionary(field.type) and not declares_order(field)
+    return values.cast(pa.large_string()) if by_chance else values
+
+
+def int96_unit(parquet: Any) -> str:
+    """The unit in which to read INT96 times. In nanoseconds, those after 2262 would wrap around."""
+    given = _given_types(parquet)
+    units = {getattr(given.get(c.path), "unit", None) for c in parquet.schema if _is_int96(c)}
+    return "ns" if units <= {"ns"} else "us"
+
+
+def parquet_types(parquet: Any, unit: str) -> dict[str, pa.DataType]:
+    """The type of each column as its writer reads it back, with INT96 times in this unit."""
+    schema = parquet.schema_arrow
+    types = dict(zip(schema.names, schema.types, strict=True))
+    for column in parquet.schema:
+        if column.path not in types:
+            continue
+        if _is_int96(column):
+            zone = getattr(_given_types(parquet).get(column.path), "tz", None)
+            types[column.path] = pa.timestamp(unit, zone)
+        elif column.converted_type == "INTERVAL":
+            types[column.path] = pa.duration("ms")
+        elif column.converted_type == "ENUM":
+            types[column.path] = pa.string()
+    # Parquet itself knows no zone but UTC, and fastparquet notes the real one only for pandas.
+    for name, zone in pandas_zones(schema).items():
+        if getattr(types.get(name), "tz", None) == "UTC" and not _given_types(parquet):
+            types[name] = pa.timestamp(types[name].unit, zone)
+    return types
+
+
+def pandas_zones(schema: pa.Schema) -> dict[str, str]:
+    """The zones that pandas noted, those of columns that went into folder names among them."""
+    columns = (schema.pandas_metadata or {}).get("columns", ())
+    zones = {c.get("field_name"): (c.get("metadata") or {}).get("timezone") for c in columns}
+    return {name: zone for name, zone in zones.items() if zone}
+
+
+def durations(intervals: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Parquet's months, days and milliseconds as one length. As in DuckDB, a month is 30 days."""
+    values = whole(intervals)
+    parts = np.frombuffer(values.buffers()[1], "<u4", 3 * len(values), 12 * values.offset)
+    lengths = parts.reshape(-1, 3) @ np.array([30 * _MS_PER_DAY, _MS_PER_DAY, 1], np.int64)
+    missing = values.is_null().to_numpy(zero_copy_only=False)
+    return pa.chunked_array([pa.array(lengths, pa.duration("ms"), mask=missing)])
+
+
+def _is_int96(column: Any) -> bool:
+    return column.physical_type == "INT96"
+
+
+def _given_types(parquet: Any) -> dict[str, pa.DataType]:
+    """The types that the columns had before they were written, if the writer was Arrow."""
+    saved = (parquet.metadata.metadata or {}).get(b"ARROW:schema")
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else ()
+    return {field.name: field.type for field in schema}
