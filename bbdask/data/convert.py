@@ -63,6 +63,8 @@ def _object_field(values: np.ndarray) -> Field:
         return Field(kind, zone=zone_of_objects(values))
     if kind == "other" and all(isinstance(value, UUID) for value in values[~pd.isna(values)]):
         return Field("text")
+    if kind == "number" and all(isinstance(value, np.float32 | None) for value in values):
+        return Field(kind, precision="float32")
     # Ids too long for any type of number stay apart as text.
     return Field("text" if kind == "number" and _are_long_ids(values) else kind)
 

@@ -85,8 +85,9 @@ def test_levels_have_their_short_names_from_every_source(frame, source, tmp_path
     assert labels_of(frame["x"][:3].tolist(), bb.table(data).schema["x"]) == [0.1, 0.2, 0.3]
 
 
-def test_masked_floats():
-    data = pd.DataFrame({"x": pd.array([0.1, 0.2, 0.3], "Float32"), "y": [0.0, 1, 2]})
+@pytest.mark.parametrize("form", [pd.array, pd.arrays.SparseArray, list])
+def test_other_forms_of_float32(form):
+    data = {"x": form(np.float32([0.1, 0.2, 0.3])), "y": [0.0, 1, 2]}
     assert design("I(x > 0.2)", data).iloc[:, 0].tolist() == [0, 0, 1]
 
 

@@ -99,7 +99,12 @@ class ArrayColumn:
 
 
 def array_column(values: Any, chunk_rows: int) -> ArrayColumn:
-    """A Dask array as a column, or an array in memory that must keep step with Dask arrays."""
+    """A Dask array or Series as a column, or an array in memory that must keep step with them."""
+    if hasattr(values, "to_dask_array"):
+        field = field_of(values._meta)
+        if field.zone is None:
+            return ArrayColumn(values.to_dask_array())
+        return ArrayColumn(values.dt.tz_convert(None).to_dask_array(), field=field)
     if isinstance(values, da.Array):
         return ArrayColumn(values)
     field = field_of(values)
