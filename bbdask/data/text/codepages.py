@@ -165,9 +165,10 @@ def _shape(pieces: set[bytes], page: str, known: set[str]) -> tuple[int, int]:
 def _likely(pieces: set[bytes], known: set[str], shared: str) -> list[str]:
     """The likely pages for one file, best first. It takes evidence to leave the `shared` one."""
     costs = _ranked(pieces, known)
-    costs[shared] -= _PAGES[shared][0] + 1
-    pages = sorted(costs, key=costs.__getitem__)
-    return [page for page in pages if costs[page] <= costs[pages[0]] + _CLOSE]
+    best = next(iter(costs))
+    if costs[shared] <= costs[best] + _PAGES[shared][0] + 1:
+        best = shared
+    return [best, *(page for page in costs if page != best and costs[page] <= costs[best] + _CLOSE)]
 
 
 def _ranked(pieces: Collection[bytes], known: Collection[str] = ()) -> dict[str, float]:
