@@ -64,6 +64,16 @@ def test_zones_are_kept_and_never_mixed(tmp_path):
         read(table(tmp_path))
 
 
+def test_a_zone_that_only_pandas_notes(tmp_path):
+    rows = pa.table(pd.DataFrame({"t": pd.date_range("2024", periods=2, tz="Asia/Tokyo")}))
+    with pq.ParquetWriter(tmp_path / "a.parquet", rows.schema, store_schema=False) as writer:
+        writer.write_table(rows)
+        writer.add_key_value_metadata(rows.schema.metadata)
+    assert (
+        table(tmp_path).schema["t"].zone == str(pd.read_parquet(tmp_path).t.dt.tz) == "Asia/Tokyo"
+    )
+
+
 def test_the_order_of_categories(tmp_path):
     for index, levels in enumerate([["m", "z"], ["z", "c", "a"]]):
         frame = pd.DataFrame({"g": pd.Categorical([None, *levels[::-1]], levels)})

@@ -17,7 +17,6 @@ from bbdask.data.convert import (
     MOST_DECLARED_LEVELS,
     arrow_field,
     declared,
-    field_of,
     from_arrow,
     is_arrow_string,
 )
@@ -65,6 +64,7 @@ class ParquetSource(Source):
         #: By column, the levels of all files in the order met, as pandas joins them.
         self._levels: dict[str, dict[Any, None]] = {}
         self._rows: list[int] = []
+        #: The zones that pandas noted, for columns that went into the names of folders.
         self.zones: dict[str, str] = {}
         sizes: list[int] = []
         layouts: list[tuple[Location | None, Mapping[str, pa.DataType], int]] = []
@@ -78,7 +78,8 @@ class ParquetSource(Source):
                         (location, written.parquet_types(parquet, unit), footer.num_rows)
                     )
                     self._add_levels(parquet, wanted)
-                    self.zones |= written.pandas_zones(parquet.schema_arrow) if optional else {}
+                if location is files[0]:
+                    self.zones = written.pandas_zones(parquet.schema_arrow)
             stamp = footer.num_rows, footer.serialized_size
             file = _File(location, stamp, unit, _renamed(fixed or (), stored))
             self._groups += [(file, group) for group in range(footer.num_row_groups)]
@@ -121,7 +122,7 @@ class ParquetSource(Source):
         ]
         if names and (first := next(parquet.iter_batches(1, None, names, False), None)):
             for name in names:
-                levels = field_of(first[name]).levels or ()
+                levels = first[name].dictionary[: MOST_DECLARED_LEVELS + 1].drop_null().to_pylist()
                 self._levels.setdefault(name, {}).update(dict.fromkeys(levels))
 
     def _field(self, name: str) -> Field:

@@ -55,9 +55,10 @@ def parquet_types(parquet: Any, unit: str) -> dict[str, pa.DataType]:
         elif column.converted_type == "ENUM":
             types[column.path] = pa.string()
     # Parquet itself knows no zone but UTC, and fastparquet notes the real one only for pandas.
-    for name, zone in pandas_zones(schema).items():
-        if getattr(types.get(name), "tz", None) == "UTC" and not _given_types(parquet):
-            types[name] = pa.timestamp(types[name].unit, zone)
+    in_utc = [name for name, of in types.items() if getattr(of, "tz", None) == "UTC"]
+    if in_utc and not _given_types(parquet):
+        zones = pandas_zones(schema)
+        types |= {name: pa.timestamp(types[name].unit, zones.get(name, "UTC")) for name in in_utc}
     return types
 
 
