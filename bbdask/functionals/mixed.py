@@ -66,11 +66,9 @@ class Mixed(Functional):
         transform = _least_squares_basis(of_random, scatter, layout)
         reader = Reader(transform, random, scatter.weight / scatter.rows)
         within = yield Sweep(reader.within)
-        if not within.orthonormal and layout.parts["random"] != terms[:random]:
-            raise StorageError(
-                "the checkpoint is from a version of bbdask that could misfit these random "
-                "terms; delete it, or name another"
-            )
+        if not within.orthonormal:
+            transform[:random, :random] = _checkpoint_basis(scatter, layout)
+            reader = replace(reader, transform=transform)
         self._require_replication(within, layout)
 
         root = scatter.uncentred()
@@ -141,6 +139,19 @@ def _least_squares_basis(random: Scatter, fixed: Scatter, layout: Layout) -> np.
     root = fixed.uncentred()
     root[-1, -1] = 1  # the residual keeps the outcome's units, and may be 0
     return block_diag(np.linalg.inv(random.uncentred()).T, np.linalg.inv(root).T)
+
+
+def _checkpoint_basis(fixed: Scatter, layout: Layout) -> np.ndarray:
+    """The random terms' basis in version 0.1.0, in which its checkpoints hold their sums."""
+    random, terms = layout.parts["random"], layout.parts["terms"]
+    if not set(random) <= set(terms):
+        raise StorageError(
+            "the checkpoint is from a version of bbdask that could misfit random terms that are "
+            "not also fixed ones; delete it, or name another"
+        )
+    at = [*map(terms.index, random)]
+    root = replace(fixed, mean=fixed.mean[at], root=fixed.root[:, at]).uncentred()
+    return np.linalg.inv(root[: len(at)]).T
 
 
 def _rounding(combination: np.ndarray, sizes: np.ndarray) -> float:

@@ -5,8 +5,10 @@ Variables are whitened beforehand, and the last is a residual.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -21,6 +23,8 @@ MOST_KEPT = 2**19
 MOST_EVALUATIONS = 200
 # The fall in deviance still to be had at the end: D is within 10⁻⁴ standard errors.
 TOLERANCE = 1e-8
+# With so few groups the likelihood of several random terms may have more than one peak.
+FEW_GROUPS, FEW_TERMS = 20, 4
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,8 @@ class Within:
     """What does not depend on D. `heads` is None if they are too many to keep.
 
     `groups` counts those of positive weight. `freedom` is Σw·(rows − rank Z), and `gram` is
-    Σw(U − QB)ᵀ(U − QB). `orthonormal` is False in checkpoints from version 0.1.0, whose basis
-    was another unless the random terms led the fixed ones.
+    Σw(U − QB)ᵀ(U − QB). `orthonormal` is False in checkpoints from version 0.1.0, whose heads
+    are in another basis.
     """
 
     groups: int
@@ -70,7 +74,7 @@ class Within:
 
     def __add__(self, other: "Within") -> "Within":
         heads = None
-        if self.heads and other.heads:
+        if self.heads and other.heads and self.orthonormal == other.orthonormal:
             heads = _kept(
                 Heads(
                     np.concatenate([self.heads.weights, other.heads.weights]),
@@ -224,8 +228,22 @@ class Profile:
 def maximise(reader: Reader, within: Within, rows: int, ratio: float) -> Program[Profile]:
     """Climb the likelihood from D = ratio·I. N is `rows`, the sum of the rows' weights."""
     heads = within.heads and within.heads.pooled()
-    identity = np.eye(reader.random)
-    guess = Guess(identity, np.sqrt(ratio) * identity, np.eye(len(within.gram))[-1])
+    climb, identity = partial(_climb, reader, within, heads, rows), np.eye(reader.random)
+    best = yield from climb(np.sqrt(ratio) * identity)
+    if heads and 1 < reader.random <= FEW_TERMS and within.groups <= FEW_GROUPS:
+        # Further peaks lie near rank one. These starts are the same whatever the basis's signs.
+        diagonals = [a + sign * b for a, b in combinations(identity, 2) for sign in (1, -1)]
+        for axis in (*identity, *diagonals):
+            with suppress(FitError):
+                other = yield from climb(np.sqrt(ratio) * (np.outer(axis, axis) + 1e-3 * identity))
+                best = other if other.deviance < best.deviance - 1e-4 else best
+    return best
+
+
+def _climb(
+    reader: Reader, within: Within, heads: Heads | None, rows: int, factor: np.ndarray
+) -> Program[Profile]:
+    guess = Guess(np.eye(reader.random), factor, np.eye(len(within.gram))[-1])
     best, step = None, None
     for _ in range(MOST_EVALUATIONS):
         sums = guess.sums(heads) if heads else (yield Sweep(partial(reader.between, guess)))
