@@ -266,7 +266,7 @@ def test_a_mistake_is_one_line(fails, line, status, says):
         (b"g,x\nNA,1\nDE,3\nFR,5\n", "--missing-in g", 3),
         (b"g,x\n01/02/2024,1\n03/04/2024,3\n", "--no-day-first", 2),
         (b"g,x\na,1\nb,3\nTotal,4\n", "--skip-footer 1", 2),
-        (b"g,x\nM\xfcnchen,1\nK\xf6ln,3\n", "--encoding cp1252", 2),
+        (b"g|x\n\x8a|1\n\x8a|3\n", "--encoding cp1252", 2),
     ],
 )
 def test_the_flag_that_an_error_names_settles_the_file(ok, fails, content, advice, mean):

@@ -237,7 +237,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add(plan.add_argument_group("output"), FORMAT)
 
     for reader in (fit, shuffle, plan):
-        forms = "Parquet, CSV, Zarr, .npy, NetCDF, Stata or Excel: files, folders, globs or URLs"
+        forms = "Parquet, Delta, CSV, Zarr, .npy, NetCDF, Stata, Excel: files, folders, globs, URLs"
         reader.add_argument("files", nargs="+", metavar="FILE", help=forms)
         _add(reader.add_argument_group("data"), OF_TABLES)
         _add(reader.add_argument_group("text and Excel files (default: found out)"), OF_TEXT)

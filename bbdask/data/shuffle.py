@@ -86,6 +86,9 @@ def shuffle(
     check_target(target, table.locations, bool(overwrite))
     with staged(target, bool(overwrite)) as folder:
         write_store(table, folder, seed=seed, cluster=cluster, subset_size=subset_size)
+    # The store keeps no spellings, so later runs cannot tell.
+    for name in table.columns:
+        table.warn_of_merged_labels([name], thorough=name == cluster)
     return Table(StoreSource(target))
 
 

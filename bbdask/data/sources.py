@@ -169,8 +169,6 @@ def _array(values: Any) -> Any:
         return values.to_arrow()
     if _is(values, "xarray", "DataArray"):
         return values.data
-    if _is(values, "dask.dataframe", "Series"):
-        return values.to_dask_array()
     if hasattr(values, "dtype") or isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     # Objects, so that neither None nor a string changes the type of the other values.
@@ -199,7 +197,10 @@ def _from_mapping(given: dict[str, Any]) -> Source:
     for name, array in arrays.items():
         if getattr(array, "ndim", 1) != 1:
             raise InputError(f"column {name!r} has shape {array.shape}; it must be one-dimensional")
-    if not any(_is(array, "dask.array", "Array") for array in arrays.values()):
+    if not any(
+        _is(array, "dask.array", "Array") or _is(array, "dask.dataframe", "Series")
+        for array in arrays.values()
+    ):
         return from_columns(arrays)
     from bbdask.data.readers.lazy import ArraySource, array_column
 

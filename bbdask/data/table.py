@@ -1,7 +1,7 @@
 """A lazy table of rows, and the readers that turn it into jobs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ from bbdask.data.columns import Columns, Schema
 from bbdask.data.compute import as_task, then
 from bbdask.data.convert import to_numpy
 from bbdask.data.profile import Profile
-from bbdask.errors import InputError, listing, unknown_column
+from bbdask.errors import InputError, listing, unknown_column, warn
 from bbdask.runtime.jobs import Graph, Job
 
 if TYPE_CHECKING:
@@ -93,6 +93,10 @@ class Source(ABC):
         return None
 
     def profile(self, columns: list[str]) -> Profile | None:
+        return None
+
+    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
+        """A warning, if reading the column makes two of its labels one."""
         return None
 
 
@@ -193,6 +197,12 @@ class Table:
     def profile(self, columns: Sequence[str]) -> Profile | None:
         """The counts of rows and levels, if they are known without reading the rows."""
         return self._source.profile(self._known(columns))
+
+    def warn_of_merged_labels(self, columns: Iterable[str], *, thorough: bool = True) -> None:
+        """Warn where a text file's labels, such as 1.1 and 1.10, were read as one value."""
+        for name in columns:
+            if message := self._source.merged_labels(name, thorough=thorough):
+                warn(message)
 
     def with_lengths(self) -> "Table":
         """This table, which from now on knows its lengths."""

@@ -137,7 +137,6 @@ class _TwoStageFit(LeastSquaresFit):
 
     moments: np.ndarray
     regressors: np.ndarray
-    notes: tuple[str, ...] = ()
 
     def _solve(self, noise: np.ndarray) -> np.ndarray:
         width = len(self.moments)

@@ -93,16 +93,49 @@ class Block:
 Influence: TypeAlias = Callable[[Block], np.ndarray]
 
 
+@dataclass(frozen=True)
+class Spacing:
+    """What the rows beside a lumpy fit say of its normal approximation. Vectors are by term."""
+
+    #: The matrix A for which A·covariance·Aᵀ follows the density of those rows.
+    correction: np.ndarray
+    #: How far the posterior is from that normal law: its sd relatively, its 95% ends in sds.
+    sd_gap: np.ndarray
+    end_gap: np.ndarray
+    #: The density's relative variance, from the rows being few and from their being tied.
+    row_noise: np.ndarray
+    tie_noise: np.ndarray
+
+    def sd_ratio(self, covariance: np.ndarray) -> np.ndarray:
+        """The corrected sds over the given ones."""
+        before = np.diag(covariance)
+        after = np.diag(self.correction @ covariance @ self.correction.T)
+        return np.sqrt(np.divide(after, before, out=np.ones(len(before)), where=before > 0))
+
+
+class LumpyInfluence(ABC):
+    """An `Influence` that rests on a first guess at a density, as a quantile's does."""
+
+    @abstractmethod
+    def __call__(self, block: Block) -> np.ndarray: ...
+
+    @abstractmethod
+    def spacing(self, covariance: np.ndarray, *, one_density: bool = False) -> Program[Spacing]:
+        """Test the covariance that the guess gave. `one_density` assumes all rows share one."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fit(ABC):
     """A functional's value under the mean weights. It is small, and pickles.
 
-    `doubts` are sentences for the user, such as that the instruments are weak.
+    `doubts` are sentences for the user, such as that the instruments are weak. `notes` only
+    inform.
     """
 
     terms: tuple[str, ...]
     estimate: np.ndarray
     doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:

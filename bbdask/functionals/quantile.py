@@ -18,7 +18,7 @@ from bbdask.functionals.binning import binned_weights, may_weigh
 from bbdask.functionals.means import block_averages
 from bbdask.functionals.order_statistics import quantiles
 from bbdask.functionals.products import batches
-from bbdask.functionals.protocol import Block, Fit, Functional, Influence, Layout, Numbers
+from bbdask.functionals.protocol import Block, Fit, Functional, Layout, Numbers
 from bbdask.functionals.quantile_density import (
     QUARTILES,
     Window,
@@ -26,6 +26,7 @@ from bbdask.functionals.quantile_density import (
     densities,
     no_density,
 )
+from bbdask.functionals.quantile_spacing import QuantileInfluence
 from bbdask.rounds import Fanout, Program, Sweep
 
 # Gaps that together hold more rows than this are fetched in several sweeps.
@@ -121,7 +122,7 @@ class _QuantileFit(Fit):
                 found[place] = values
         return found
 
-    def _densities(self) -> Program[np.ndarray | None]:
+    def influence(self) -> Program[QuantileInfluence | None]:
         quartiles = (yield from quantiles(_values, QUARTILES)).values
         sd = (yield Sweep(block_averages)).sd[0]
         windows = [
@@ -129,20 +130,13 @@ class _QuantileFit(Fit):
             for centre, level in zip(self.estimate, self.levels, strict=True)
         ]
         sums = yield from densities(windows, self.rows)
-        return None if sums is None else np.array([height for height, _ in sums]) / self.weight
-
-    def influence(self) -> Program[Influence | None]:
-        density = yield from self._densities()
-        return None if density is None else partial(self._influence, density)
-
-    def _influence(self, density: np.ndarray, block: Block) -> np.ndarray:
-        scores = self.levels[:, None] - (block.data <= self.estimate[:, None])
-        return scores / (self.weight * density[:, None])
+        return None if sums is None else QuantileInfluence(windows, sums, np.eye(1))
 
     def model_covariance(self) -> Program[np.ndarray]:
-        density = yield from self._densities()
-        if density is None:
+        influence = yield from self.influence()
+        if influence is None:
             raise no_density()
+        density = np.array([height for height, _ in influence.densities]) / self.weight
         bridge = np.minimum.outer(self.levels, self.levels) - np.outer(self.levels, self.levels)
         return bridge / np.outer(density, density) / self.rows
 

@@ -1,13 +1,12 @@
 """Quantile regression."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from bbdask.functionals import checks, quantile_draws
 from bbdask.functionals.order_statistics import quantiles
-from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Influence, Layout
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
 from bbdask.functionals.quantile import check_level
 from bbdask.functionals.quantile_band import Design, Plane
 from bbdask.functionals.quantile_density import (
@@ -18,6 +17,7 @@ from bbdask.functionals.quantile_density import (
     no_density,
 )
 from bbdask.functionals.quantile_search import search, survey
+from bbdask.functionals.quantile_spacing import QuantileInfluence
 from bbdask.rounds import Program, Sweep
 
 
@@ -86,26 +86,18 @@ class _QuantileRegressionFit(Fit):
     def _read(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         return self._residuals(block), self.design.regressors(block.data)
 
-    def _density(self) -> Program[tuple[float, np.ndarray] | None]:
+    def influence(self) -> Program[QuantileInfluence | None]:
         level, rows = self.design.level, self.design.rows
         quartiles = (yield from quantiles(self._residuals, QUARTILES)).values
         width = bandwidth(level, rows, self.outcome_sd, quartiles) if rows > len(self.terms) else 0
-        sums = yield from densities([Window(self._read, level, width)], rows)
-        return None if sums is None else sums[0]
-
-    def influence(self) -> Program[Influence | None]:
-        density = yield from self._density()
-        if density is None:
-            return None
-        return partial(self._influence, self.design.turn.T @ np.linalg.inv(density[1]))
-
-    def _influence(self, bread: np.ndarray, block: Block) -> np.ndarray:
-        residuals, regressors = self._read(block)
-        return bread @ regressors * (self.design.level - (residuals <= 0))
+        windows = [Window(self._read, level, width)]
+        sums = yield from densities(windows, rows)
+        return None if sums is None else QuantileInfluence(windows, sums, self.design.turn)
 
     def model_covariance(self) -> Program[np.ndarray]:
-        density, design = (yield from self._density()), self.design
-        if density is None:
+        influence, design = (yield from self.influence()), self.design
+        if influence is None:
             raise no_density()
-        variance = design.level * (1 - design.level) * (design.weight / density[0]) ** 2
+        ((height, _),) = influence.densities
+        variance = design.level * (1 - design.level) * (design.weight / height) ** 2
         return variance / design.rows * design.turn.T @ design.turn

@@ -11,7 +11,7 @@ import numpy as np
 
 from bbdask.data.table import Table
 from bbdask.errors import FitError, InputError
-from bbdask.methods import diagnose, memory, trust
+from bbdask.methods import bias, diagnose, memory, trust
 from bbdask.methods.arrangement import Shuffled, as_shuffled, require_usable_size, shuffle_if_needed
 from bbdask.methods.batched import little_for, subsets_at_once
 from bbdask.methods.grouped import Fits, fitted
@@ -63,7 +63,7 @@ class Approximation:
             slow_start = engine.elapsed if moved or table.identity is None else None
             state = self._prepare(engine, problem, rows, self._size(engine, problem, table, rows))
             tally, steps, ending = self._work(engine, rows, state)
-            return self._finish(engine, rows, state, tally, steps, ending, slow_start)
+            return self._finish(engine, rows, state, tally, steps, ending, slow_start, moved)
 
     def _refuse_early(self, engine: Engine, problem: Problem, table: Table) -> None:
         """What can be refused before a shuffle."""
@@ -229,6 +229,7 @@ class Approximation:
         steps: list[Step],
         ending: str,
         slow_start: float | None = None,
+        moved: bool = False,
     ) -> Posterior:
         problem, how, poolable = tally.problem, self.how, self.common.functional.out_of_core
         fits: Fits = tally.pooled_fits(engine, rows.reader) if poolable else {}
@@ -239,17 +240,26 @@ class Approximation:
         sandwich, share = None, np.ones_like(sample.estimate)
         if poolable:
             problem.require_a_fit(fits)
-            sandwich = tally.sandwich(engine, rows.reader, fits)
-            share = np.nan_to_num(sandwich.sampled_share, nan=1.0)
-            centre = estimates_of(problem, fits, tally.terms)
-            centre = centre if pooled else np.where(np.isnan(centre), np.nan, sample.estimate)
+            # Beside a shuffle, one more pass costs little, and no outlier can then hide.
+            measure = partial(tally.sandwich, engine, rows.reader, fits)
+            sandwich = measure(thorough=moved and how.budget is None)
+            if state.little.kept is not None:  # the intervals may not depend on that choice
+                seen = measure(thorough=False) if moved and how.budget is None else sandwich
+                share = np.nan_to_num(seen.sampled_share, nan=1.0)
+            exact = estimates_of(problem, fits, tally.terms)
+            centre = exact if pooled else np.where(np.isnan(exact), np.nan, sample.estimate)
             sample = replace(sample, estimate=centre, roots=sample.roots + 0 * centre)
         sample = replace(sample, center_ratio=np.sqrt(tally.center_variance(pooled) * share))
         checks = [
             *state.checks,
             *diagnose.of_any_run(problem, sample, fits),
-            *state.little.scarcity(),
-            *trust.of_subsets(tally, sample, sandwich, pooled),
+            *trust.of_subsets(tally, sample, sandwich),
+        ]
+        if not poolable and state.size < rows.ruler.units:
+            checks.append(bias.from_halves(engine, rows, tally, sample))
+        elif not pooled and state.size < rows.ruler.units:
+            checks.append(bias.from_pooled(problem, sample, exact))
+        checks += [
             *diagnose.of_tolerance(sample, how.tolerance),
             *diagnose.of_budget(how.budget, engine.elapsed, slow_start),
         ]

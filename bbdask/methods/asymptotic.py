@@ -1,43 +1,45 @@
 """Normal approximations: the paper's AN and ANS."""
 
 import os
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from bbdask.data.chunking import Span
 from bbdask.data.sources import table as as_table
 from bbdask.data.table import Reader, Table
 from bbdask.errors import FitError, InputError
-from bbdask.functionals.protocol import Functional, Influence
-from bbdask.methods import diagnose, memory, options, trust
+from bbdask.functionals.protocol import Functional
+from bbdask.methods import bias, diagnose, memory, options, trust
 from bbdask.methods.arrangement import require_usable_size, shuffle_if_needed
-from bbdask.methods.grouped import Fits, fit_groups, fitted, together
+from bbdask.methods.covariance import (
+    Covariance,
+    NoNormalLimitError,
+    covariance_of,
+    with_local_densities,
+)
+from bbdask.methods.grouped import Fits, fit_groups, fitted, stacked
 from bbdask.methods.options import NORMAL, Common
 from bbdask.methods.problem import Problem, set_up
 from bbdask.methods.report import estimates_of, report
 from bbdask.methods.roles import Roles
-from bbdask.methods.rows import positions_of
+from bbdask.methods.rows import Sweeper, positions_of
+from bbdask.methods.scarcity import is_dummy
 from bbdask.methods.schedule import partition
 from bbdask.methods.sizing import Subsetting
-from bbdask.methods.spread import sum_by
-from bbdask.methods.view import Chunk
 from bbdask.methods.whole import WholeTable, whole_table
 from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
-from bbdask.rounds import Largest, Program, Sweep, run_here
+from bbdask.rounds import Program, run_here
 from bbdask.runtime import lazy
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 from bbdask.runtime.process import tuned_process
-
-# With clusters, the groups' covariance is one matrix, with at most so many rows.
-MOST_JOINT = 2000
 
 
 @options.explains_options
@@ -123,14 +125,6 @@ def asymptotic(
 
 
 @dataclass(frozen=True)
-class _Law:
-    """Covariance blocks by pair of groups, and the largest unit's square for each group."""
-
-    blocks: dict[tuple[int, int], np.ndarray]
-    largest: dict[int, Largest]
-
-
-@dataclass(frozen=True)
 class _Normal:
     common: Common
     how: Subsetting
@@ -144,51 +138,52 @@ class _Normal:
                 return self._from_subsets(engine, problem, table, reader)
             with whole_table(engine, problem, table, reader, self.common.unit) as (whole, reader):
                 fits, scarce = whole.fit(engine, reader)
-                law = whole.sweeper(engine, reader).run(
-                    self._law(problem, fits), "errors", save=True
-                )
-            sample = self._sample(problem, fits, law.blocks)
-            checks = [*diagnose.of_any_run(problem, sample, fits), *scarce]
-            if law.largest:
-                top = np.full(sample.estimate.shape, np.nan)
-                top[list(law.largest)] = [part.value for part in law.largest.values()]
-                with np.errstate(all="ignore"):
-                    share = top / np.square(np.asarray(sample.normal_sd))
-                checks.append(
-                    diagnose.concentration(problem, sample, share, trust.TOP_SHARE, "doubtful")
-                )
+                covariance = self._covariance(whole.sweeper(engine, reader), fits)
+            sample = self._sample(problem, fits, covariance)
+            checks = list(self._checks(problem, sample, fits, scarce, covariance))
             return self._report(engine, problem, sample, checks, {})
 
-    def _law(self, problem: Problem, fits: Fits) -> Program[_Law]:
-        good, model = fitted(fits), self.cov == "model"
-        programs = {
-            (g, 0): f.model_covariance() if model else f.influence() for g, f in good.items()
-        }
-        found = {group: value for (group, _), value in (yield from together(programs)).items()}
-        if any(value is None for value in found.values()):
-            raise InputError(
-                "the estimate has no normal limit here, as with heavy ties; use lossless"
-            )
-        fits |= {group: error for group, error in found.items() if isinstance(error, FitError)}
-        found = {group: found[group] for group in fitted(fits)}
-        if model or not found:
-            return _Law({(group, group): value for group, value in found.items()}, {})
-        clustered = self.common.unit is not None
-        if clustered and (size := sum(len(good[g].terms) for g in found)) > MOST_JOINT:
-            raise InputError(
-                f"with clusters, asymptotic takes up to {MOST_JOINT:,} groups × terms, "
-                f"not {size:,}; use lossless"
-            )
-        return _Law(*(yield Sweep(partial(_sandwich, found, clustered))))
+    def _first_covariance(self, fits: Fits) -> Program[Covariance]:
+        return covariance_of(fits, model=self.cov == "model", clustered=bool(self.common.unit))
 
-    def _sample(
-        self, problem: Problem, fits: Fits, blocks: dict[tuple[int, int], np.ndarray], **given: Any
-    ) -> Sample:
+    def _covariance(self, rows: Sweeper, fits: Fits) -> Covariance:
+        covariance = rows.run(self._first_covariance(fits), "errors", save=True)
+        if self.common.functional.smooth:
+            return covariance
+        local = with_local_densities(covariance, fits, model=self.cov == "model")
+        return rows.run(local, "densities", save=True)
+
+    def _checks(
+        self,
+        problem: Problem,
+        sample: Sample,
+        fits: Fits,
+        scarce: list[Check],
+        covariance: Covariance,
+    ) -> Iterator[Check]:
+        """Whether the normal approximation of the whole table can be trusted."""
+        yield from diagnose.of_any_run(problem, sample, fits)
+        yield from scarce
+        if covariance.top_shares:
+            share = stacked(covariance.top_shares, len(sample.estimate), (len(sample.terms),))
+            share[:, is_dummy(sample.terms, scarce)] = np.nan
+            yield diagnose.concentration(problem, sample, share, trust.TOP_SHARE, "doubtful")
+        if covariance.spacings:
+            yield diagnose.spacing(problem, sample, covariance.spacings)
+        if self.cov == "model" and self.common.weights is not None:
+            message = (
+                f"cov='model' takes the weights in {self.common.weights!r} as precisions that "
+                "average 1. Its sds are wrong if they are sampling weights, exposures or counts. "
+                "Use cov='sandwich'."
+            )
+            yield Check("model_covariance", "doubtful", message)
+
+    def _sample(self, problem: Problem, fits: Fits, law: Covariance, **given: Any) -> Sample:
         terms, draws = problem.require_a_fit(fits).terms, self.how.draws or 1000
         groups, count = list(fitted(fits)), problem.view.group_count
         memory.require_room_for_draws(draws, count * len(terms))
         sd = given.pop("normal_sd", None)
-        sd = _sds(blocks, count, len(terms)) if sd is None else sd
+        sd, blocks = law.sds(count, len(terms)) if sd is None else sd, law.blocks
         rng = np.random.default_rng(self.common.key(NORMAL))
         normals = rng.standard_normal((draws, count, len(terms)))
         roots = np.full(normals.shape, np.nan)
@@ -230,6 +225,10 @@ class _Normal:
             parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", save=True)
             whole = WholeTable(problem, rows.reader.edges or (), self.common.unit is not None)
             fits, scarce = whole.fit(engine, rows.reader)
+            try:
+                reference = self._covariance(whole.sweeper(engine, rows.reader), dict(fits))
+            except NoNormalLimitError:
+                reference = Covariance({})
         shape = (problem.view.group_count, len(problem.require_a_fit(fits).terms))
         estimates, sds = (
             np.array([part[at] if part else np.full(shape, np.nan) for part in parts])
@@ -246,13 +245,17 @@ class _Normal:
             )
         centre = {"estimate": average} if self.how.center == "average" else {}
         sample = self._sample(
-            problem, fits, blocks, normal_sd=sd, subset_estimates=estimates, **centre
+            problem, fits, Covariance(blocks), normal_sd=sd, subset_estimates=estimates, **centre
         )
         checks += [
-            *diagnose.of_any_run(problem, sample, fits),
-            *scarce,
+            *self._checks(problem, sample, fits, scarce, reference),
             trust.subset_size(problem, size, shape[1]),
+            *trust.of_normal_subsets(problem, sample, reference.sds(*shape)),
         ]
+        if centre and size < rows.ruler.units:
+            checks.append(
+                bias.from_pooled(problem, sample, estimates_of(problem, fits, sample.terms))
+            )
         if lost := int(failed[:, list(fitted(fits))].any(axis=1).sum()):
             message = f"The fit failed in {lost:,} of {len(parts):,} subsets. Raise subset_size."
             checks.append(Check("failed_subsets", "doubtful", message, value=lost))
@@ -263,12 +266,12 @@ class _Normal:
         spans, share = label
         chunks = [problem.view.chunk(loads[0](), positions_of(spans))]
         fits = run_here(fit_groups(self.common.functional, problem.view), chunks)
-        law = run_here(self._law(problem, fits), chunks)
+        law = run_here(self._first_covariance(fits), chunks)
         if not fitted(fits):
             return [()], {}
         terms = problem.require_a_fit(fits).terms
         blocks = {pair: block * share for pair, block in law.blocks.items()}
-        sd = _sds(blocks, problem.view.group_count, len(terms))
+        sd = Covariance(blocks).sds(problem.view.group_count, len(terms))
         return [(estimates_of(problem, fits, terms), sd)], blocks
 
     def _report(
@@ -278,29 +281,6 @@ class _Normal:
         step = Step(elapsed=engine.elapsed, coverage=1.0, draws=draws, estimate=sample.estimate)
         replay = {"cov": self.cov, "draws": draws, **own}
         return report(problem, sample, checks, "asymptotic", replay, [step])
-
-
-def _sandwich(influences: dict[int, Influence], clustered: bool, chunk: Chunk) -> Any:
-    """A chunk's Σψψᵀ. A cluster that is in several groups makes them covary."""
-    blocks = {group: block for group, block in chunk.blocks.items() if group in influences}
-    values = {group: influences[group](b) * b.weights.mean for group, b in blocks.items()}
-    units = {}
-    if clustered:
-        for group, block in blocks.items():
-            codes, distinct = pd.factorize(block.weights.units, sort=True)  # type: ignore[attr-defined]
-            values[group], units[group] = sum_by(codes, len(distinct), values[group]), distinct
-    products = {(group, group): value @ value.T for group, value in values.items()}
-    for a, b in ((a, b) for a in units for b in units if a < b):
-        _, in_a, in_b = np.intersect1d(units[a], units[b], assume_unique=True, return_indices=True)
-        if len(in_a):
-            products[a, b] = values[a][:, in_a] @ values[b][:, in_b].T
-            products[b, a] = products[a, b].T
-    return products, {g: Largest(np.square(value).max(axis=1)) for g, value in values.items()}
-
-
-def _sds(blocks: dict[tuple[int, int], np.ndarray], groups: int, terms: int) -> np.ndarray:
-    unknown = np.full((terms, terms), np.nan)
-    return np.sqrt([np.diag(blocks.get((group, group), unknown)) for group in range(groups)])
 
 
 def _correlation_root(covariance: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Cells: the kinds of rows of which a fit needs some, such as a level or the ones of a 0/1 term."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bbdask.data.columns import take
-from bbdask.errors import listing
-from bbdask.functionals.protocol import Formula
 from bbdask.methods.problem import Problem
 from bbdask.methods.view import Chunk
-from bbdask.posterior.diagnostics import Check
 
 WHOLE_GROUP = "all rows"
-FEW_CLUSTERS = 20
+NONZERO, NOT_ONE = " ≠ 0", " ≠ 1"
+# Under so many clusters intervals are too short: those of a data set, and those of a single term.
+FEW_CLUSTERS, VERY_FEW_CLUSTERS = 20, 5
 
 Cell: TypeAlias = tuple[int, str]  # a group's number, and a name
 
@@ -54,7 +53,7 @@ def cells_of(
         if name == "Intercept":
             continue
         nonzero = block.data[j] != 0
-        yield f"{name} ≠ 0", np.flatnonzero(nonzero)
+        yield name + NONZERO, np.flatnonzero(nonzero)
         if j in binary:
             yield f"{name} = 0", np.flatnonzero(~nonzero)
     if own:
@@ -91,29 +90,13 @@ def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Cell, FewUnits]:
             if len(rows):
                 enough = rows[:FEW_CLUSTERS] if problem.common.unit is None else rows
                 found[group, name] = FewUnits.of(units[enough])
+        if problem.common.unit is not None and isinstance(block.data, np.ndarray):
+            # A 0/1 term rests on its zeros too. A few rows mostly show that they are plenty.
+            some = slice(None, None, 1 + len(units) // 400)
+            for name, values in zip(problem.view.encoder.layout.names, block.data, strict=True):
+                few = FewUnits.of(units[some][values[some] != 1])
+                if len(few.units) < VERY_FEW_CLUSTERS:
+                    few = FewUnits.of(units[values != 1])
+                if len(few.units):
+                    found[group, name + NOT_ONE] = few
     return found
-
-
-def scarcity(problem: Problem, found: Mapping[Cell, FewUnits]) -> list[Check]:
-    """Doubts about the levels and groups that rest on one unit, or on a few clusters."""
-    modelled, noun = isinstance(problem.common.functional.inputs, Formula), problem.common.noun
-    lone: dict[tuple[int, int], str] = {}
-    few, checks = [], []
-    for (group, name), cell in found.items():
-        if len(cell.units) == 1 and (modelled or name == WHOLE_GROUP):
-            lone.setdefault((group, int(cell.units[0])), cell_label(problem, group, name))
-        elif name == WHOLE_GROUP and noun == "cluster" and len(cell.units) < FEW_CLUSTERS:
-            few.append(problem.group_name(group))
-    if labels := tuple(lone.values()):
-        message = (
-            f"{listing(labels)} has only one {noun}, and one {noun} cannot show its own spread, so "
-            "the intervals that rest on it are too short. Merge it with another level or drop it."
-        )
-        checks.append(Check("single_unit", "doubtful", message, labels, len(labels)))
-    if few and problem.census.units >= FEW_CLUSTERS:
-        message = (
-            f"There are fewer than {FEW_CLUSTERS} clusters in {listing(few)}, so the intervals "
-            "there are too short; read them as a lower bound."
-        )
-        checks.append(Check("clusters", "doubtful", message, tuple(few), len(few)))
-    return checks

@@ -97,6 +97,7 @@ def count_piece(roles: Roles, with_digest: bool, label: Any, loads: Loads) -> di
     masks = gaps(raw)
     columns = take(raw, complete_rows(masks)) if masks else raw
     counted = [name for name in roles.model if roles.offered[name].kind in ("text", "boolean")]
+    counted += [n for n in (roles.unit, roles.groups) if n and isinstance(raw[n], pd.Categorical)]
     total: dict[str, Any] = {
         "lengths": [row_count(raw)],
         "rows": row_count(columns),

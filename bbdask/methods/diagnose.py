@@ -6,8 +6,9 @@ import numpy as np
 
 from bbdask.data.encoding import circular_factors
 from bbdask.errors import FitError, listing
-from bbdask.functionals.protocol import Frame
+from bbdask.functionals.protocol import Spacing
 from bbdask.methods.cells import FEW_CLUSTERS
+from bbdask.methods.data_checks import of_data
 from bbdask.methods.grouped import Fits, fitted, stacked
 from bbdask.methods.problem import Problem
 from bbdask.methods.report import relative_error
@@ -17,6 +18,8 @@ from bbdask.posterior.record import Sample
 
 # One unit's share of a term's variance that is worth a note.
 NOTABLE_SHARE = 0.1
+# How far a quantile's posterior may be from a normal law: its sd relatively, its ends in sds.
+SPACING_SD_GAP, SPACING_END_GAP = 0.08, 0.6
 
 
 def named(problem: Problem, sample: Sample, flagged: np.ndarray) -> tuple[str, ...]:
@@ -54,6 +57,7 @@ def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
     for group, fit in fitted(fits).items():
         where = "" if common.by is None else f"In {problem.group_name(group)}: "
         yield from (Check("model", "doubtful", where + doubt) for doubt in fit.doubts)
+        yield from (Check("model", "note", where + note) for note in fit.notes)
     if circular := circular_factors(common.functional.inputs, problem.view.roles.offered):
         message = (
             f"The outcome is also on the right side of the formula, as {listing(circular)}, so it "
@@ -67,16 +71,7 @@ def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
             f"{FEW_CLUSTERS}, intervals are too short; read them as a lower bound."
         )
         yield Check("clusters", "doubtful", message, value=census.units)
-    if census.dropped and common.functional.inputs == Frame():
-        message = (
-            f"{census.dropped:,} rows were dropped for values missing in "
-            f"{listing(census.missing)}. If your function does not use them all, name those it "
-            "does with columns=."
-        )
-        yield Check("missing", "doubtful", message, value=census.dropped)
-    elif census.dropped:
-        message = f"Rows were dropped for values missing in {listing(census.missing)}."
-        yield Check("missing", "note", message, value=census.dropped)
+    yield from of_data(problem)
     if common.functional.smooth and common.by is not None and len(sample.roots) > 1:
         still = (sample.roots == 0).all(axis=0)
         if terms := named(
@@ -132,6 +127,22 @@ def concentration(
         status,
         f"A single {noun} carries up to {top:.0%} of the variance of <terms>. {advice}",
         f"No {noun} carries more than {max(top, 0.001):.1%} of a term's variance.",
+    )
+
+
+def spacing(problem: Problem, sample: Sample, spacings: Mapping[int, Spacing]) -> Check:
+    """Whether the rows beside each quantile lie evenly enough for a density to describe them."""
+    gaps = np.zeros(sample.estimate.shape)
+    for group, found in spacings.items():
+        gaps[group] = np.maximum(found.sd_gap / SPACING_SD_GAP, found.end_gap / SPACING_END_GAP)
+    return verdict(
+        "spacing",
+        named(problem, sample, gaps > 1),
+        worst(np.minimum(gaps, 100)),
+        "doubtful",
+        "The rows beside <terms> are few, heaped or unevenly spaced, so the posterior is lumpy or "
+        "skewed, and this approximation smooths that over. Use lossless, which is exact.",
+        "The rows beside each quantile are evenly spaced.",
     )
 
 

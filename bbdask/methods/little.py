@@ -12,13 +12,14 @@ from bbdask.data.columns import Columns
 from bbdask.data.identity import hash_ids
 from bbdask.errors import FitError
 from bbdask.functionals.protocol import Block, Fit
-from bbdask.methods.cells import scarcity, units_by_cell
+from bbdask.methods.cells import NOT_ONE, units_by_cell
 from bbdask.methods.grouped import first_sweep, fit_groups, fitted, stacked, together
 from bbdask.methods.options import PRIOR, SUBSET
 from bbdask.methods.problem import Problem
 from bbdask.methods.rare import Kept
 from bbdask.methods.report import estimates_of
 from bbdask.methods.rows import positions_of, run_counted
+from bbdask.methods.scarcity import scarcity
 from bbdask.methods.view import Chunk
 from bbdask.posterior.diagnostics import Check
 from bbdask.rounds import Program, run_here
@@ -103,9 +104,8 @@ class Little:
         if self.kept is None:
             return []
         found = units_by_cell(self.problem, self.kept.chunk)
-        return scarcity(
-            self.problem, {cell: found[cell] for cell in found if cell in self.kept.cells}
-        )
+        kept = self.kept.cells | {(g, name.replace(" = 0", NOT_ONE)) for g, name in self.kept.cells}
+        return scarcity(self.problem, {cell: found[cell] for cell in found if cell in kept})
 
     def _kept_units(self, spans: list[Span]) -> int:
         if self.kept is None or not spans:

@@ -1,6 +1,6 @@
 """The subsets' outcomes so far, and the centre that they give."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,14 +10,15 @@ import numpy as np
 from bbdask.data.chunking import Span
 from bbdask.data.table import Reader
 from bbdask.errors import FitError, InputError, listing
-from bbdask.methods.grouped import Fits, first_sweep, fitted, resumed, stacked, together
+from bbdask.functionals.protocol import Spacing
+from bbdask.methods.grouped import Fits, first_sweep, fitted, resumed, together
 from bbdask.methods.little import Little, Outcome
 from bbdask.methods.report import estimates_of
 from bbdask.methods.rows import Sweeper
 from bbdask.methods.schedule import Ruler, SpanSet, Subset, averaging_error, size_of
-from bbdask.methods.spread import Spread, measure_spread
+from bbdask.methods.spread import Spread, measure_spread_and_spacing
 from bbdask.methods.view import Chunk
-from bbdask.rounds import Program, add
+from bbdask.rounds import Program, add, add_all
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 
@@ -26,6 +27,8 @@ PIECE_CELLS = 2**21
 CLUSTER_SWEEP, CLUSTER_PIECE = 0.04, 0.004
 # The checks reread at most this many encoded numbers, or else one subset.
 CHECK_CELLS = 2**22
+# A functional that cannot be pooled is fitted again on the halves of at most so many subsets.
+HALVED_SUBSETS = 16
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,12 @@ class Sandwich:
     sampled_share: np.ndarray
     #: The part of it from the most influential of those sampled units.
     top_share: np.ndarray
-    #: Whether it rests on every row that the run saw.
-    complete: bool
+    #: The relative variance of its root, as an estimate from the rows that were read again.
+    noise: np.ndarray
+    #: By group, for quantiles.
+    spacings: dict[int, Spacing]
+    #: The rows that it rests on, over those that the subsets had.
+    checked_share: float
 
 
 class Tally:
@@ -141,42 +148,58 @@ class Tally:
 
     def pooled_fits(self, engine: Engine, reader: Reader) -> Fits:
         """The exact fit to every row seen. Only a fit of several sweeps reads them again."""
-        sweeper = self._sweeper(engine, reader, self.subsets, 1.0)
+        sweeper = self._sweeper(engine, reader, self.seen_spans(), 1.0)
         return self._by_group(sweeper.run(self._pooled_fit(self.average()), "centre"))
 
     def check_grains(self) -> int:
         return int(CHECK_CELLS / self.problem.view.width * self.ruler.grains / self.ruler.rows)
 
-    def sandwich(self, engine: Engine, reader: Reader, fits: Fits) -> Sandwich:
+    def sandwich(self, engine: Engine, reader: Reader, fits: Fits, *, thorough: bool) -> Sandwich:
+        """From some of the rows seen or, if `thorough`, from all the rows that can tell of it."""
         fresh = np.cumsum([size_of(subset.fresh) for subset in self.subsets])
-        used = max(1, int(np.searchsorted(fresh, self.check_grains(), "right")))
+        limit = self.ruler.grains if thorough else self.check_grains()
+        spans = self.seen_spans(max(1, int(np.searchsorted(fresh, limit, "right"))))
+        # Unseen rows would put a quantile elsewhere, so their density at this one says little.
+        if thorough and self.problem.common.functional.smooth:
+            spans = [(0, self.ruler.grains)]
         # The rows reread stand for all those seen, and those for the whole table.
-        shape = float(fresh[-1] / fresh[used - 1])
+        shape = float(fresh[-1] / size_of(spans))
         clustered = self.problem.common.unit is not None
         programs = {
-            (group, 0): measure_spread(fit, clustered=clustered, whole=True)
+            (group, 0): measure_spread_and_spacing(fit, clustered=clustered)
             for group, fit in fitted(fits).items()
         }
-        sweeper = self._sweeper(engine, reader, self.subsets[:used], shape)
+        sweeper = self._sweeper(engine, reader, spans, shape)
         found = sweeper.run(together(programs), "checking")
-        parts: dict[str, dict[int, np.ndarray]] = {"sampled": {}, "kept": {}, "top": {}}
-        for (group, _), spreads in found.items():
-            if isinstance(spreads, dict):
-                nothing = Spread(*np.zeros((2, len(self.terms))))
-                sampled = spreads.pop(shape, nothing).scaled(self.seen_share / shape)
-                parts["sampled"][group], parts["top"][group] = sampled.variance, sampled.largest
-                parts["kept"][group] = next(iter(spreads.values()), nothing).variance
-        groups = self.problem.view.group_count
-        of_sampled, of_kept, top = (stacked(p, groups, (len(self.terms),)) for p in parts.values())
+        parts = np.full((4, self.problem.view.group_count, len(self.terms)), np.nan)
+        nothing, spacings = Spread(*np.zeros((2, len(self.terms)))), {}
         with np.errstate(all="ignore"):
+            for (group, _), result in found.items():
+                if not isinstance(result, tuple):
+                    continue
+                (spreads, spacing), local = result, 1.0
+                if spacing is not None:
+                    spacings[group] = spacing
+                    local = spacing.sd_ratio(add_all(spreads.values()).covariance) ** 2
+                sampled = spreads.pop(shape, nothing)
+                to_whole = self.seen_share / shape * local
+                parts[:, group] = (
+                    sampled.variance * to_whole,
+                    next(iter(spreads.values()), nothing).variance * local,
+                    sampled.largest * to_whole,
+                    np.nan_to_num(sampled.noise),
+                )
+            of_sampled, of_kept, top, noise = parts
             total = of_sampled + of_kept
-            return Sandwich(total, of_sampled / total, top / total, shape == 1)
+            share = of_sampled / total
+            return Sandwich(total, share, top / total, noise * share**2, spacings, 1 / shape)
 
-    def _sweeper(
-        self, engine: Engine, reader: Reader, subsets: Sequence[Subset], shape: float
-    ) -> Sweeper:
-        seen = SpanSet(span for subset in subsets for span in subset.fresh).spans
-        batches = self.ruler.batches(seen, max(2**13, PIECE_CELLS // self.problem.view.width))
+    def seen_spans(self, subsets: int | None = None) -> list[Span]:
+        """The grains of all the subsets, or of the first so many."""
+        return SpanSet(span for subset in self.subsets[:subsets] for span in subset.fresh).spans
+
+    def _sweeper(self, engine: Engine, reader: Reader, grains: list[Span], shape: float) -> Sweeper:
+        batches = self.ruler.batches(grains, max(2**13, PIECE_CELLS // self.problem.view.width))
         pieces = [Piece(spans, [reader.spans(spans)]) for spans in batches]
         if self.little.kept is not None:
             pieces.append(Piece(None))
@@ -185,16 +208,20 @@ class Tally:
 
     def seconds_to_finish(self, workers: int, more: int, *, on_cluster: bool) -> float:
         """A forecast of the time that the centre and the checks take, after `more` subsets."""
-        if not self.outcomes or not self.problem.common.functional.out_of_core:
+        if not self.outcomes:
             return 0.0
         read, fit, sweeps = np.median([outcome.costs for outcome in self.outcomes[-64:]], axis=0)
         grains = self.seen_grains + more * size_of(self.subsets[-1].fresh)
         per_grain = self.ruler.rows / self.ruler.grains
+        if not self.problem.common.functional.out_of_core:
+            halved = min(len(self) + more, HALVED_SUBSETS) * size_of(self.subsets[-1].spans)
+            return float(halved * per_grain * (read + fit) / workers + on_cluster * CLUSTER_SWEEP)
         rows = min(grains, self.ruler.grains) * per_grain
         checked = min(rows, self.check_grains() * per_grain)
         sweep = read + fit / sweeps
         summarising = 2e-7 * (len(self) + more) * self.little.draws * len(self.terms)
-        reread = rows * pooling_sweeps(sweeps) + 1.5 * checked
+        checking_sweeps = 1.5 if self.problem.common.functional.smooth else 3
+        reread = rows * pooling_sweeps(sweeps) + checking_sweeps * checked
         pieces = reread * self.problem.view.width / PIECE_CELLS
         scheduling = CLUSTER_SWEEP * (1 + pooling_sweeps(sweeps)) + CLUSTER_PIECE * pieces
         return float(reread * sweep / workers + summarising + on_cluster * scheduling)

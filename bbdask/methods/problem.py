@@ -11,6 +11,8 @@ import numpy as np
 from bbdask.data.chunking import lengths_of
 from bbdask.data.columns import Columns, row_count
 from bbdask.data.encoding import survey
+from bbdask.data.encoding.inputs import factor_columns
+from bbdask.data.labels import labels_of
 from bbdask.data.shuffle import shuffled
 from bbdask.data.table import Reader, Table
 from bbdask.errors import FitError, InputError, listing
@@ -56,7 +58,10 @@ class Problem:
         if engine.checkpoint is None:
             return
         common, census = self.common, self.census
-        levels = {name: field.levels for name, field in self.view.roles.offered.items()}
+        # No column has both, so data without zones keeps its digest.
+        levels = {
+            name: field.levels or field.zone for name, field in self.view.roles.offered.items()
+        }
         engine.checkpoint.require(
             {
                 "method": method,
@@ -77,6 +82,9 @@ def set_up(engine: Engine, common: Common, table: Table) -> tuple[Problem, Reade
     reader = sent_once(engine, table, reader_for(table, roles.columns))
     census = _take_census(engine, common, roles, table, reader)
     censuses.require_usable(census, roles, common.missing)
+    factors = factor_columns(common.functional.inputs, roles.offered)
+    labels = dict.fromkeys((*factors, roles.by, roles.unit, roles.groups))
+    table.warn_of_merged_labels(name for name in labels if name is not None)
     sweeper = Sweeper(engine, chunk_pieces(reader), reader.graph, _complete_columns)
     return sweeper.run(describe(common, roles, census, table.schema), "formula"), reader
 
@@ -94,6 +102,7 @@ def describe(
             by_values = (*declared, *sorted(present))
         except TypeError:
             raise InputError(f"by={roles.by!r} mixes kinds of values: {listing(present)}") from None
+        by_values = tuple(dict.fromkeys(labels_of(by_values, schema[roles.by])))
     spare_id: Any = -1
     if roles.unit is not None and schema[roles.unit].kind == "text":
         spare_id = next(iter(census.levels.get(roles.unit, ["prior"])))
@@ -101,6 +110,7 @@ def describe(
         roles=roles,
         encoder=encoder,
         by_values=by_values,
+        by_field=None if roles.by is None else schema[roles.by],
         mean_weight=census.mean_weight,
         complete=not census.dropped,
         spare_id=spare_id,

@@ -14,12 +14,14 @@ from scipy import special
 from bbdask.data.columns import Column
 from bbdask.data.table import Reader
 from bbdask.errors import listing
-from bbdask.methods import diagnose
+from bbdask.methods import diagnose, unseen
 from bbdask.methods.diagnose import named, verdict, worst
 from bbdask.methods.pooling import Sandwich, Tally
 from bbdask.methods.problem import Problem
 from bbdask.methods.rows import spread_spans
+from bbdask.methods.scarcity import is_dummy
 from bbdask.methods.schedule import RUNS
+from bbdask.methods.sizing import LEAST_SDBB_DRAWS
 from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample
 from bbdask.posterior.summaries import summarize
@@ -29,7 +31,7 @@ from bbdask.runtime.jobs import Loads, Piece
 CHANCE = 0.002  # of one check failing on sound data, over all terms
 UNITS_PER_TERM = 20
 TOP_SHARE = 0.2
-SD_GAP = 0.1
+SD_GAP, WRONG_SD_GAP = 0.1, 0.16
 ESTIMATE_VARIANCE_RATIO = 1.5
 SD_VARIATION = 0.25
 PROBES, PROBE_ROWS = 16, 1024
@@ -37,19 +39,12 @@ PROBES, PROBE_ROWS = 16, 1024
 CURE = "Use lossless, or a larger subset_size."
 
 
-def of_subsets(
-    tally: Tally, sample: Sample, sandwich: Sandwich | None, pooled: bool
-) -> Iterator[Check]:
+def of_subsets(tally: Tally, sample: Sample, sandwich: Sandwich | None) -> Iterator[Check]:
     problem, summary = tally.problem, summarize(sample)
-    size = tally.ruler.units_in(tally.subsets[0].spans)
+    size, scarce = tally.ruler.units_in(tally.subsets[0].spans), tally.little.scarcity()
+    yield from scarce
     if size < tally.ruler.units:
         yield subset_size(problem, size, len(sample.terms))
-        if not pooled:
-            message = (
-                "The centre is the mean of the subsets' estimates. Unless the functional is "
-                "linear, it keeps their small-sample bias, which center_se does not include."
-            )
-            yield Check("center", "note", message)
     yield from _troubled_subsets(tally)
     if sandwich is not None and not problem.common.functional.smooth:
         yield from _ties(problem, sample, sandwich)
@@ -59,11 +54,28 @@ def of_subsets(
     share = np.ones_like(sample.estimate) if sandwich is None else sandwich.sampled_share
     with np.errstate(all="ignore"):
         yield _agreement(tally, sample, summary["sd"], np.nan_to_num(share, nan=1.0))
+        yield from unseen.of_partial_run(tally, sample, sandwich)
         if sandwich is not None:
+            if sandwich.spacings and size < tally.ruler.units and tally.seen_share == 1:
+                yield diagnose.spacing(problem, sample, sandwich.spacings)
             yield _against_sandwich(problem, sample, summary, sandwich)
             status: Any = "doubtful" if size < tally.ruler.units else "note"
-            yield diagnose.concentration(problem, sample, sandwich.top_share, TOP_SHARE, status)
+            top = np.where(is_dummy(sample.terms, scarce), np.nan, sandwich.top_share)
+            yield diagnose.concentration(problem, sample, top, TOP_SHARE, status)
             yield diagnose.normality(problem, sample, np.sqrt(sandwich.variance))
+
+
+def of_normal_subsets(problem: Problem, sample: Sample, reference: np.ndarray) -> Iterator[Check]:
+    """ANS's averaged sds against the whole table's, which are NaN where it has no density."""
+    assert sample.normal_sd is not None
+    if terms := named(problem, sample, np.isnan(reference) & ~np.isnan(sample.normal_sd)):
+        message = (
+            f"So many rows tie at {listing(terms, 5)} that the whole data has no normal "
+            "approximation, though its subsets do. Use lossless, which is exact under ties."
+        )
+        yield Check("ties", "doubtful", message, terms)
+    else:
+        yield sd_against(problem, sample, sample.normal_sd, reference, SD_GAP)
 
 
 def subset_size(problem: Problem, size: int, terms: int) -> Check:
@@ -160,15 +172,25 @@ def _agreement(tally: Tally, sample: Sample, sd: np.ndarray, share: np.ndarray) 
 def _against_sandwich(
     problem: Problem, sample: Sample, summary: dict[str, np.ndarray], sandwich: Sandwich
 ) -> Check:
-    if not sandwich.complete or np.isnan(sandwich.variance).all() or problem.common.prior:
-        message = "It takes an influence function, no prior, and few enough rows to read again."
-        return Check("pooled_sd", "skipped", message)
-    sd, reference = summary["sd"], np.sqrt(sandwich.variance)
+    if np.isnan(sandwich.variance).all() or problem.common.prior:
+        return Check("pooled_sd", "skipped", "It takes an influence function, and no prior.")
+    draws, smooth = len(sample.roots), problem.common.functional.smooth
+    unlikely = -special.ndtri(CHANCE / 2 / sample.estimate.size)
+    limit = np.hypot(SD_GAP if smooth else 1.5 * SD_GAP, unlikely / np.sqrt(2 * draws))
+    # An sd that is so far off is wrong, even if only by Monte Carlo error.
+    limit = min(limit, WRONG_SD_GAP) if draws >= LEAST_SDBB_DRAWS else limit
+    unchecked = sandwich.noise * max(0, 1 - sandwich.checked_share)
+    limit = np.hypot(limit, unlikely * np.sqrt(unchecked))
+    return sd_against(problem, sample, summary["sd"], np.sqrt(sandwich.variance), limit)
+
+
+@np.errstate(all="ignore")
+def sd_against(
+    problem: Problem, sample: Sample, sd: np.ndarray, reference: np.ndarray, limit: Any
+) -> Check:
+    """Whether the subsets' sds are within `limit` of the sandwich sds of their rows together."""
     # An exact fit leaves both at the size of rounding errors.
     gap = np.where(reference > 1e-14 * np.abs(sample.estimate), np.abs(sd / reference - 1), 0)
-    noise = 1 / np.sqrt(2 * len(sample.roots))
-    margin = SD_GAP * (1 if problem.common.functional.smooth else 2)
-    limit = np.hypot(margin, special.ndtri(CHANCE / 2 / sd.size) * noise)
     top = worst(gap) or 0.0
     return verdict(
         "pooled_sd",

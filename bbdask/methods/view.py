@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Columns, row_count, take
+from bbdask.data.columns import Columns, Field, row_count, take
 from bbdask.data.encoding import Encoder
 from bbdask.data.identity import hash_ids
+from bbdask.data.labels import labels_of
 from bbdask.data.sources import table
 from bbdask.errors import InputError, listing
 from bbdask.functionals.protocol import Block
@@ -45,6 +46,7 @@ class View:
     roles: Roles
     encoder: Encoder
     by_values: tuple[Any, ...]
+    by_field: Field | None = None
     #: Sampling weights are divided by this, so that a prior's α is in rows.
     mean_weight: float
     #: True once a count has shown that no value is missing.
@@ -104,6 +106,10 @@ class View:
         if absent := [name for name in names if name not in frame.columns]:
             raise InputError(f"the prior's base must also give the columns {listing(absent)}")
         rows = table(frame)
+        for name in names:
+            field = self.by_field if name == self.roles.by else self.roles.offered[name]
+            if field and field.zone and rows.schema[name].zone is None:
+                raise InputError(f"the prior's base must give {name!r} a zone, as the data does")
         columns = rows.reader(names).spans([(0, len(frame))]).call()
         if masks := gaps(columns):
             raise InputError(f"the prior's base gave missing values in {listing(masks)}")
@@ -133,7 +139,8 @@ class View:
     def _group_codes(self, column: Any) -> np.ndarray:
         codes, values = pd.factorize(column)
         numbers = {value: number for number, value in enumerate(self.by_values)}
-        listed = pd.Index(values).tolist()
+        assert self.by_field is not None
+        listed = labels_of(pd.Index(values).tolist(), self.by_field)
         if unknown := [value for value in listed if value not in numbers]:
             raise InputError(f"by={self.roles.by!r} has no group {listing(unknown)} in the data")
         return np.array([numbers[value] for value in listed], np.int16)[codes]

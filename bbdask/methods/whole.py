@@ -12,11 +12,12 @@ from bbdask.data.columns import row_count, take
 from bbdask.data.table import Reader, Table
 from bbdask.errors import InputError
 from bbdask.methods import memory
-from bbdask.methods.cells import scarcity, units_by_cell
+from bbdask.methods.cells import units_by_cell
 from bbdask.methods.grouped import Fits, alongside, fit_groups
 from bbdask.methods.options import LOSSLESS, PRIOR
 from bbdask.methods.problem import Problem, rearranged
 from bbdask.methods.rows import Sweeper, chunk_pieces
+from bbdask.methods.scarcity import scarcity
 from bbdask.methods.view import Chunk, View
 from bbdask.posterior.diagnostics import Check
 from bbdask.runtime.engine import Engine

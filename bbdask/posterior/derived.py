@@ -17,7 +17,15 @@ from bbdask.posterior.summaries import batches_of, widened_roots
 # The draws from which an earlier step's centre error is carried through the function.
 STEP_DRAWS = 500
 # The checks that judge each term's posterior. The others judge the rows, the fit or the run.
-OF_TERMS = ("agreement", "concentration", "normality", "pooled_sd", "tolerance")
+OF_TERMS = (
+    "agreement",
+    "concentration",
+    "normality",
+    "pooled_sd",
+    "sd_error",
+    "spacing",
+    "tolerance",
+)
 BEFORE = "Before apply: "
 
 

@@ -91,6 +91,15 @@ def test_other_forms_of_float32(form):
     assert design("I(x > 0.2)", data).iloc[:, 0].tolist() == [0, 0, 1]
 
 
+def test_stata_floats_and_groups(tmp_path):
+    rows = pd.DataFrame({"x": np.float32([0.1, 0.2, 0.3] * 40), "y": np.arange(120.0)})
+    rows.to_stata(tmp_path / "a.dta", write_index=False)
+    for data in (rows, tmp_path / "a.dta", bb.shuffle(tmp_path / "a.dta", tmp_path / "a", seed=0)):
+        assert design("I(x > 0.2)", data).iloc[:, 0].sum() == 40
+        post = bb.lossless(bb.Mean("y"), data, by="x", draws=50, seed=0)
+        assert post.summary().index.get_level_values("x").tolist() == [0.1, 0.2, 0.3]
+
+
 def test_a_users_function_selects_the_same_rows(frame):
     def shares(rows, weights):
         return [np.average(rows["x"] > cut, weights=weights) for cut in (0.2, 0.3, 0.7)]

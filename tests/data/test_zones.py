@@ -46,7 +46,11 @@ SOURCES = {
     "lazy polars": lambda f, _: pl.from_pandas(f).lazy(),
     "dask": lambda f, _: dd.from_pandas(f, npartitions=3),
     "xarray": lambda f, _: xr.Dataset.from_dataframe(f),
+    "dask series": lambda f, _: {name: dd.from_pandas(f[name], npartitions=3) for name in f},
     "parquet": parquet,
+    "store in xarray": lambda f, folder: xr.open_zarr(
+        bb.shuffle(f, folder / "a").locations[0].path
+    ),
     "store": lambda f, folder: bb.shuffle(f, folder / "a.zarr", seed=0),
 }
 
@@ -120,6 +124,16 @@ def test_labels_are_local(frame):
     labels = labels_of(instants, bb.table(frame).schema["t"])
     assert list(map(str, labels)) == list(map(str, frame["t"]))
     assert len(set(labels)) == len(frame)
+
+
+def test_groups_are_local(frame, tmp_path):
+    night = frame[96:100]  # 1 o'clock comes twice
+    bb.lossless(bb.Mean("y"), pd.concat([night] * 40), by="t", draws=50, seed=0).save(
+        tmp_path / "a"
+    )
+    found = bb.load(tmp_path / "a").summary()["estimate"].droplevel("term")
+    assert list(map(str, found.index)) == list(map(str, night["t"]))
+    assert found.tolist() == [0, 1, 1, 2]
 
 
 def test_a_users_function_gets_the_zone(frame):

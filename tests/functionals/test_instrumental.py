@@ -87,6 +87,8 @@ def test_redundant_instruments_change_nothing(method, options):
     want = quietly(quick, method, bb.IV("y ~ x + [d ~ z + z2]"), people(), **options)
     assert_draws_agree(got, want)
     assert got.diagnostics.doubtful == want.diagnostics.doubtful
+    assert got.diagnostics["model"].status == "note"
+    assert "'I(0 * z)', 'I(z - 3 * x)', 'I(z + z2 + 1)'." in got.diagnostics["model"].message
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -47,7 +49,8 @@ def test_matches_statsmodels(name, covariance):
 @pytest.mark.parametrize(("name", "formula"), [("mean", "y ~ 1"), ("linear", "y ~ x + d")])
 def test_sampling_weights_match_statsmodels(name, formula, covariance):
     ours, theirs = COVARIANCES[covariance]
-    post = bb.asymptotic(MODELS[name][0], people(), weights="w", **ours)
+    call = partial(bb.asymptotic, MODELS[name][0], people(), weights="w", **ours)
+    post = warned("exposures", call) if covariance == "model" else call()
     assert_matches(post, smf.wls(formula, people(), weights=people()["w"]).fit(**theirs))
 
 

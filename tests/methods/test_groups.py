@@ -160,8 +160,11 @@ def test_subsets_are_whole_clusters(method, stored, tmp_path):
     quick(
         method, bb.Statistic(record), rows, cluster="site", subset_size=50, draws=4, shuffled=True
     )
-    assert seen
-    assert all(sizes == [6] * 50 for sizes in seen)
+    # The check of the centre also fits halves of subsets, of whole clusters too.
+    assert seen[0] == [6] * 50
+    assert all(sizes == [6] * len(sizes) for sizes in seen)
+    halves = [len(sizes) for sizes in seen if len(sizes) != 50]
+    assert sum(halves) == 25 * len(halves) > 0
 
 
 @pytest.mark.parametrize("method", ["blbb", "sdbb"])
@@ -169,7 +172,8 @@ def test_a_store_of_clusters_is_no_shuffle_of_rows(method, tmp_path):
     frame = people()[["site"]].assign(y=people()["site"] % 7)
     store = bb.shuffle(frame, tmp_path / "store", cluster="site", seed=0)
     sizes = bb.Statistic(lambda f, w: f["site"].nunique())
-    assert quick(method, sizes, store, subset_size=300, draws=4).draws.min() > 150
+    post = warned("biases 'value'", quick, method, sizes, store, subset_size=300, draws=4)
+    assert post.draws.min() > 150
 
 
 @pytest.mark.parametrize("method", ["lossless", "blbb", "asymptotic"])

@@ -29,7 +29,7 @@ def sparse():
     odd = frame.index.isin(frame.drop_duplicates("site").index[:RARE])
     return frame.assign(
         kind=frame["arm"].mask(odd, "rare"),
-        first=frame["arm"].mask(odd, "A"),
+        first=frame["arm"].mask(odd, "0"),
         flag=1 * odd,
         unflag=1 - odd,
     )

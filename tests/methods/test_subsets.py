@@ -52,7 +52,8 @@ def subsets_of(post, data):
         return 0
 
     quietly(getattr(bb, post.method), bb.Statistic(record), data, **post.options)
-    return seen
+    # The calls on halves of subsets, for the check of the centre, come last.
+    return seen[: post.options.get("subsets", len(post.draws))]
 
 
 @both

@@ -43,6 +43,13 @@ def needed_columns(inputs: Inputs, schema: Schema) -> list[str]:
     return list(dict.fromkeys(name for one in expressions for name in columns_read(one.node)))
 
 
+def factor_columns(inputs: Inputs, schema: Schema) -> list[str]:
+    """The columns whose values a formula takes as levels."""
+    expressions = parse(inputs, schema).expressions if isinstance(inputs, Formula) else ()
+    nodes = [one.node for one in expressions if one.contrasts is not None]
+    return [node.name for node in nodes if isinstance(node, Read)]
+
+
 def circular_factors(inputs: Inputs, schema: Schema) -> list[str]:
     """The factors on a formula's right side that are its outcome, or a recoding of it.
 

@@ -106,7 +106,7 @@ def _open_text(
     urls: list[str], storage_options: Mapping[str, Any] | None, options: Mapping[str, Any]
 ) -> tuple[Source, Callable[[], list[int]]]:
     """The source, and a way to count each file's rows."""
-    from bbdask.data.readers.spool import SpooledSource
+    from bbdask.data.readers.spool import TextSource
     from bbdask.data.text import TextFile, open_text
     from bbdask.data.text.delimited import DelimitedTable
     from bbdask.data.text.records import row_count
@@ -120,9 +120,9 @@ def _open_text(
         if isinstance(text, DelimitedTable):
             return [sum(map(row_count, file.chunks([file.layout.names[0]]))) for file in text.files]
         alone = [opened([url]) for url in urls]
-        return [len(Table(SpooledSource(file.schema, file.batches))) for file in alone]
+        return [len(Table(TextSource(file))) for file in alone]
 
-    return SpooledSource(text.schema, text.batches), file_rows
+    return TextSource(text), file_rows
 
 
 def _store_among(folders: Sequence[Location]) -> Source | None:

@@ -107,6 +107,9 @@ class PartitionedSource(Source):
     def _edges(self) -> list[int]:
         return edges_of(self._file_rows())
 
+    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
+        return None if name in self._values else self._files.merged_labels(name, thorough=thorough)
+
     def measure(self, columns: list[str]) -> None:
         stored = [name for name in columns if name not in self._values]
         self._files.measure(stored or list(self._files.schema))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pyarrow as pa
 
@@ -15,6 +15,9 @@ from bbdask.data.scratch import Scratch
 from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError
 from bbdask.runtime.jobs import Job
+
+if TYPE_CHECKING:
+    from bbdask.data.text import TextFile
 
 Stream: TypeAlias = Callable[[list[str]], Iterable[pa.RecordBatch]]
 
@@ -78,6 +81,17 @@ class SpooledSource(Source):
                 "it changed while in use, so open it again"
             )
         self.lengths = even_lengths(rows, MEMORY_CHUNK_ROWS)
+
+
+class TextSource(SpooledSource):
+    """CSV, Excel or Stata files."""
+
+    def __init__(self, text: "TextFile") -> None:
+        super().__init__(text.schema, text.batches)
+        self._text = text
+
+    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
+        return self._text.merged_labels(name, thorough=thorough)
 
 
 class _Files:

@@ -31,6 +31,7 @@ class _Variable:
     kind: Kind
     type: pa.DataType
     labels: dict[float, str]
+    precision: str | None = None
 
 
 @contextmanager
@@ -78,7 +79,10 @@ def _variables(source: Source, options: TextOptions) -> dict[str, _Variable]:
         elif labels and options.types.get(name) != "number":
             variable = _Variable("text", _LABELLED, labels)
         else:
-            variable = _Variable("number", pa.int64() if stored.kind == "i" else pa.float64(), {})
+            wide = pa.int64() if stored.kind == "i" else pa.float64()
+            variable = _Variable(
+                "number", wide, {}, "float32" if stored.name == "float32" else None
+            )
         declared = options.types.get(name, variable.kind)
         if declared == "text" and variable.kind in ("number", "text") and name in options.types:
             variable = replace(variable, kind="text", type=pa.string())
@@ -103,7 +107,11 @@ class StataTable(TextFile):
             missing = options.missing_in(name) or ()
             levels = tuple(label for label in dict.fromkeys(labels) if label not in missing)
             is_labelled = variables[0].type == _LABELLED
-            self.schema[name] = Field(variables[0].kind, levels if is_labelled else None)
+            kind = variables[0].kind
+            is_narrow = kind == "number" and all(variable.precision for variable in variables)
+            self.schema[name] = Field(
+                kind, levels if is_labelled else None, precision="float32" if is_narrow else None
+            )
 
     def _separate_codes(self) -> None:
         """Add its code to each label that stands for several, as in "Springfield (2)"."""

@@ -1,0 +1,109 @@
+"""On real data, how often is an approximation wrong, and how often does it then say so?"""
+
+from collections.abc import Iterator
+from functools import partial
+from tempfile import TemporaryDirectory
+
+import harness
+import numpy as np
+import pandas as pd
+from real_models import CASES, HARMLESS, Case
+
+import bbdask as bb
+
+SD_GAP = 0.2
+FAR = 3.29  # the half-width of a 99.9% interval, in sds
+# By name, share of the rows, and source. With default options BLBB and SDBB see all of these rows.
+# The checks of a run that shuffles a frame read all of it; on a store, only what the subsets had.
+RUNS = {
+    ("blbb", 1.0, "frame"): bb.blbb,
+    ("sdbb", 1.0, "frame"): bb.sdbb,
+    ("asymptotic", 1.0, "frame"): bb.asymptotic,
+    ("ANS", 1.0, "frame"): partial(bb.asymptotic, gamma=0.8),
+    ("blbb", 0.1, "frame"): partial(bb.blbb, coverage=0.1),
+    ("sdbb", 0.1, "frame"): partial(bb.sdbb, coverage=0.1),
+    ("blbb", 0.1, "store"): partial(bb.blbb, coverage=0.1),
+    ("sdbb", 0.1, "store"): partial(bb.sdbb, coverage=0.1),
+}
+
+
+def judged(post: bb.Posterior, exact: pd.DataFrame, share: float) -> dict:
+    """From part of the rows, a correct 95% interval misses the exact centre 4% of the time.
+
+    So there a centre is wrong outside the 99.9% interval, and `missed` counts the plain misses.
+    """
+    got = post.summary()
+    missed = ~exact["estimate"].between(got["lower"], got["upper"])
+    distance = (got["estimate"] - exact["estimate"]).abs()
+    far = missed & ~(distance <= FAR * np.hypot(got["sd"], got["center_se"]))
+    gaps = (got["sd"] / exact["sd"] - 1).where(got["sd"] != exact["sd"], 0).abs().fillna(np.inf)
+    wrong = (gaps > SD_GAP).any() or (missed if share == 1 else far).any()
+    return {
+        "sd_gap": min(gaps.max(), 99),
+        "missed": missed.mean(),
+        "wrong": wrong,
+        "warned": not post.diagnostics.ok,
+        "silent": wrong and post.diagnostics.ok,
+        "false_alarm": not wrong and not post.diagnostics.ok,
+    }
+
+
+def runs_of(cases: list[Case], seeds: range, draws: int, number: int) -> Iterator[dict]:
+    case = cases[number]
+    exact = bb.lossless(case.functional, case.frame, draws=draws, seed=2**32, **case.options)
+    cluster = case.options.get("cluster", case.functional.groups)
+    for seed in seeds:
+        with TemporaryDirectory() as folder:
+            store = bb.shuffle(case.frame, f"{folder}/rows.zarr", cluster=cluster, seed=seed)
+            for (method, share, source), run in RUNS.items():
+                if method == "asymptotic" and seed != seeds[0]:
+                    continue  # its summary does not depend on the seed
+                row = {"model": str(case), "kind": case.kind, "seed": seed}
+                row |= {"method": method, "share": share, "source": source}
+                data = store if source == "store" else case.frame
+                try:
+                    post = run(case.functional, data, seed=seed, **case.options)
+                except bb.BBDaskError:
+                    yield row | {"refused": True}
+                else:
+                    yield row | {"refused": False} | judged(post, exact.summary(), share)
+
+
+def counts(runs: pd.DataFrame) -> pd.Series:
+    made = runs[~runs["refused"]]
+    harmless, quiet = made[made["kind"] == HARMLESS], made[~made["warned"].astype(bool)]
+    return pd.Series(
+        {
+            "runs": len(made),
+            "refused": runs["refused"].sum(),
+            **{name: made[name].sum() for name in ("wrong", "silent", "false_alarm")},
+            "harmless_runs": len(harmless),
+            "harmless_warned": harmless["warned"].sum(),
+            "quiet_95_missed": quiet["missed"].mean(),
+        }
+    )
+
+
+def main() -> None:
+    args = harness.arguments(
+        __doc__,
+        seeds={"type": int, "default": 10, "help": "runs of each method on each model"},
+        start={"type": int, "default": 100, "help": "the first seed"},
+    )
+    cases, draws = (CASES[:1], 200) if args.quick else (CASES, 4000)
+    seeds = range(args.start, args.start + (1 if args.quick else args.seeds))
+    runs = harness.replicate(args, partial(runs_of, cases, seeds, draws), len(cases))
+    for name, keys in (
+        ("honesty", ["share", "source", "method"]),
+        ("honesty_models", ["kind", "model"]),
+    ):
+        table = runs.groupby(keys, sort=False).apply(counts).reset_index()
+        harness.save(args, name, table.to_dict("records"))
+    silent = runs.loc[
+        runs["silent"].eq(True), ["model", "method", "share", "source", "seed", "sd_gap"]
+    ]
+    harness.save(args, "honesty_silent", silent.to_dict("records"))
+
+
+if __name__ == "__main__":
+    main()
