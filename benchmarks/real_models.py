@@ -72,7 +72,7 @@ _BY_KIND = {
         ("stevedata/TV16", bb.Linear("pid7na ~ age + female + collegeed")),
         ("stevedata/wvs_immig", bb.Mean("e143")),
         ("wooldridge/labsup", bb.Poisson("kids ~ age + agefstm")),
-        ("openintro/london_boroughs", bb.Quantile("x", 0.5)),
+        ("causaldata/gov_transfers_density", bb.Quantile("Income_Centered", 0.5)),
     ],
     "long tails": [
         ("AER/CPS1988", bb.Variance("wage")),
@@ -94,6 +94,7 @@ _BY_KIND = {
         ("stevedata/clemson_temps", bb.Linear("tmax ~ tmin")),
     ],
     "heaped values": [
+        ("openintro/london_boroughs", bb.Quantile("x", 0.5)),
         ("AER/CPS1988", bb.Quantile("wage", [0.1, 0.5, 0.9])),
         ("AER/CPSSW8", bb.Quantile("earnings", 0.5)),
         ("AER/CPSSW9204", bb.QuantileRegression("log(earnings) ~ degree + age")),

@@ -83,6 +83,10 @@ class StoreSource(Source):
     def profile(self, columns: list[str]) -> Profile | None:
         return self._census.profile(columns)
 
+    def outliers(self, columns: list[str]) -> list[int]:
+        found = [outlier for name in columns if (outlier := self._columns[name].outlier)]
+        return [row for _, row in sorted(found, reverse=True)]
+
     def read(self, names: list[str], spans: list[Span]) -> Columns:
         pieces = pieces_of(spans, self._edges)
         rows = sum(stop - start for start, stop in spans)

@@ -95,6 +95,9 @@ class Source(ABC):
     def profile(self, columns: list[str]) -> Profile | None:
         return None
 
+    def outliers(self, columns: list[str]) -> list[int]:
+        return []
+
     def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
         """A warning, if reading the column makes two of its labels one."""
         return None
@@ -197,6 +200,10 @@ class Table:
     def profile(self, columns: Sequence[str]) -> Profile | None:
         """The counts of rows and levels, if they are known without reading the rows."""
         return self._source.profile(self._known(columns))
+
+    def outliers(self, columns: Sequence[str]) -> list[int]:
+        """Rows known to hold a column's most extreme value, where that is far out; worst first."""
+        return self._source.outliers(self._known(columns))
 
     def warn_of_merged_labels(self, columns: Iterable[str], *, thorough: bool = True) -> None:
         """Warn where a text file's labels, such as 1.1 and 1.10, were read as one value."""

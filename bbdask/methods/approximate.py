@@ -241,7 +241,7 @@ class Approximation:
         if poolable:
             problem.require_a_fit(fits)
             # Beside a shuffle, one more pass costs little, and no outlier can then hide.
-            measure = partial(tally.sandwich, engine, rows.reader, fits)
+            measure = partial(tally.sandwich, engine, rows, fits)
             sandwich = measure(thorough=moved and how.budget is None)
             if state.little.kept is not None:  # the intervals may not depend on that choice
                 seen = measure(thorough=False) if moved and how.budget is None else sandwich

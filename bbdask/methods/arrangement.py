@@ -1,5 +1,6 @@
 """A table in random order, ready to be cut into subsets."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from bbdask.methods.schedule import Ruler, Subset, even_edges
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Piece
 
+MOST_OUTLIERS = 4  # each may cost the reading of a chunk
+
 
 @dataclass(frozen=True)
 class Shuffled:
@@ -27,6 +30,8 @@ class Shuffled:
     chunk_edges: list[int] | None = None
     #: Whether the order rests on the user's word.
     declared: bool = False
+    #: Rows with extreme values, which the checks should look at whether or not a subset has them.
+    outliers: Sequence[int] = ()
 
     def edges(self, size: int) -> list[int]:
         if self.chunk_edges is not None and size == self.native_size:
@@ -51,7 +56,8 @@ def as_shuffled(common: Common, table: Table, reader: Reader, declared: bool) ->
     if reader.edges is None:
         return None
     if table.shuffled and table.cluster == common.unit:
-        return Shuffled(reader, Ruler.of(reader.edges[-1], table.grains), table.subset_size)
+        ruler, outliers = Ruler.of(reader.edges[-1], table.grains), table.outliers([*reader.blank])
+        return Shuffled(reader, ruler, table.subset_size, outliers=outliers[:MOST_OUTLIERS])
     if not declared or common.unit is not None:
         return None
     own = not table.in_memory and reader.count > 1
@@ -71,7 +77,8 @@ def shuffle_if_needed(
         return rows, False
     table, reader = stack.enter_context(rearranged(engine, problem, table, common.unit))
     assert reader.edges is not None
-    return Shuffled(reader, Ruler.of(reader.edges[-1], table.grains), None), True
+    ruler, outliers = Ruler.of(reader.edges[-1], table.grains), table.outliers([*reader.blank])
+    return Shuffled(reader, ruler, None, outliers=outliers[:MOST_OUTLIERS]), True
 
 
 def require_usable_size(engine: Engine, problem: Problem, ruler: Ruler, size: int) -> None:

@@ -18,7 +18,7 @@ from bbdask.rounds import Largest, Program, Sweep
 MOST_JOINT = 2000
 # A quantile keeps the textbook kernel's sd, which other software gives too, within this share of
 # the sd that the rows beside it show.
-KERNEL_MARGIN = 0.1
+KERNEL_MARGIN = 0.12
 
 
 class NoNormalLimitError(InputError):

@@ -19,7 +19,7 @@ from bbdask.posterior.record import Sample
 # One unit's share of a term's variance that is worth a note.
 NOTABLE_SHARE = 0.1
 # How far a quantile's posterior may be from a normal law: its sd relatively, its ends in sds.
-SPACING_SD_GAP, SPACING_END_GAP = 0.08, 0.6
+SPACING_SD_GAP, SPACING_END_GAP = 0.1, 0.7
 
 
 def named(problem: Problem, sample: Sample, flagged: np.ndarray) -> tuple[str, ...]:

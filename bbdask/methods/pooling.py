@@ -10,13 +10,14 @@ import numpy as np
 from bbdask.data.chunking import Span
 from bbdask.data.table import Reader
 from bbdask.errors import FitError, InputError, listing
-from bbdask.functionals.protocol import Spacing
-from bbdask.methods.grouped import Fits, first_sweep, fitted, resumed, together
+from bbdask.functionals.protocol import Influence, Spacing
+from bbdask.methods.arrangement import Shuffled
+from bbdask.methods.grouped import Fits, Name, first_sweep, fitted, resumed, together
 from bbdask.methods.little import Little, Outcome
 from bbdask.methods.report import estimates_of
 from bbdask.methods.rows import Sweeper
 from bbdask.methods.schedule import Ruler, SpanSet, Subset, averaging_error, size_of
-from bbdask.methods.spread import Spread, measure_spread_and_spacing
+from bbdask.methods.spread import Spread, largest_square, measure_sandwich
 from bbdask.methods.view import Chunk
 from bbdask.rounds import Program, add, add_all
 from bbdask.runtime.engine import Engine
@@ -154,7 +155,7 @@ class Tally:
     def check_grains(self) -> int:
         return int(CHECK_CELLS / self.problem.view.width * self.ruler.grains / self.ruler.rows)
 
-    def sandwich(self, engine: Engine, reader: Reader, fits: Fits, *, thorough: bool) -> Sandwich:
+    def sandwich(self, engine: Engine, rows: Shuffled, fits: Fits, *, thorough: bool) -> Sandwich:
         """From some of the rows seen or, if `thorough`, from all the rows that can tell of it."""
         fresh = np.cumsum([size_of(subset.fresh) for subset in self.subsets])
         limit = self.ruler.grains if thorough else self.check_grains()
@@ -166,18 +167,18 @@ class Tally:
         shape = float(fresh[-1] / size_of(spans))
         clustered = self.problem.common.unit is not None
         programs = {
-            (group, 0): measure_spread_and_spacing(fit, clustered=clustered)
+            (group, 0): measure_sandwich(fit, clustered=clustered)
             for group, fit in fitted(fits).items()
         }
-        sweeper = self._sweeper(engine, reader, spans, shape)
+        sweeper = self._sweeper(engine, rows.reader, spans, shape)
         found = sweeper.run(together(programs), "checking")
-        parts = np.full((4, self.problem.view.group_count, len(self.terms)), np.nan)
+        found = {name: result for name, result in found.items() if isinstance(result, tuple)}
+        outlying = self._outlying(engine, rows, spans, {name: found[name][2] for name in found})
+        parts = np.full((5, self.problem.view.group_count, len(self.terms)), np.nan)
         nothing, spacings = Spread(*np.zeros((2, len(self.terms)))), {}
         with np.errstate(all="ignore"):
-            for (group, _), result in found.items():
-                if not isinstance(result, tuple):
-                    continue
-                (spreads, spacing), local = result, 1.0
+            for (group, _), (spreads, spacing, _) in found.items():
+                local, unchecked = 1.0, outlying.get(group, nothing.largest)
                 if spacing is not None:
                     spacings[group] = spacing
                     local = spacing.sd_ratio(add_all(spreads.values()).covariance) ** 2
@@ -185,23 +186,42 @@ class Tally:
                 to_whole = self.seen_share / shape * local
                 parts[:, group] = (
                     sampled.variance * to_whole,
+                    unchecked * local,
                     next(iter(spreads.values()), nothing).variance * local,
                     sampled.largest * to_whole,
                     np.nan_to_num(sampled.noise),
                 )
-            of_sampled, of_kept, top, noise = parts
+            of_sampled, of_outlier, of_kept, top, noise = parts
             total = of_sampled + of_kept
             share = of_sampled / total
-            return Sandwich(total, share, top / total, noise * share**2, spacings, 1 / shape)
+            top = np.fmax(top / total, of_outlier / (total + of_outlier))
+            return Sandwich(total, share, top, noise * share**2, spacings, 1 / shape)
+
+    def _outlying(
+        self, engine: Engine, rows: Shuffled, checked: list[Span], influences: dict[Name, Influence]
+    ) -> dict[int, np.ndarray]:
+        """By group, the most variance that an unchecked outlier adds to the full data's."""
+        others, grains = SpanSet(checked), sorted(map(self.ruler.grain_of, rows.outliers))
+        spans = [span for grain in grains for span in others.add((grain, grain + 1))]
+        if not spans or not influences:
+            return {}
+        # The fit is of the rows seen, in which a unit counts for more than in the whole table.
+        sweeper = self._sweeper(engine, rows.reader, spans, self.seen_share, kept=False)
+        clustered = self.problem.common.unit is not None
+        programs = {n: largest_square(each, clustered=clustered) for n, each in influences.items()}
+        found = sweeper.run(together(programs), "checking")
+        return {group: top for (group, _), top in found.items() if isinstance(top, np.ndarray)}
 
     def seen_spans(self, subsets: int | None = None) -> list[Span]:
         """The grains of all the subsets, or of the first so many."""
         return SpanSet(span for subset in self.subsets[:subsets] for span in subset.fresh).spans
 
-    def _sweeper(self, engine: Engine, reader: Reader, grains: list[Span], shape: float) -> Sweeper:
+    def _sweeper(
+        self, engine: Engine, reader: Reader, grains: list[Span], shape: float, *, kept: bool = True
+    ) -> Sweeper:
         batches = self.ruler.batches(grains, max(2**13, PIECE_CELLS // self.problem.view.width))
         pieces = [Piece(spans, [reader.spans(spans)]) for spans in batches]
-        if self.little.kept is not None:
+        if kept and self.little.kept is not None:
             pieces.append(Piece(None))
         opener = partial(_open, self.little, shape, self.seen_share)
         return Sweeper(engine, pieces, reader.graph, opener)

@@ -39,6 +39,9 @@ class Ruler:
     def rows_of(self, spans: Iterable[Span]) -> list[Span]:
         return _through(self.row_edges, spans)
 
+    def grain_of(self, row: int) -> int:
+        return row if self.row_edges is None else int(self.row_edges.searchsorted(row, "right")) - 1
+
     def grains_for(self, units: int) -> int:
         return max(1, units * self.grains // self.units)
 

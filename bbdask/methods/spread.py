@@ -15,11 +15,12 @@ CLUSTER_BINS = 2**13
 
 @dataclass(frozen=True)
 class Spread:
-    """Per term, the sum and the largest of the units' squared influences, and their 4th powers."""
+    """Per term, the sum and the largest of the units' squared influences."""
 
     variance: np.ndarray
     largest: np.ndarray
-    fourth: np.ndarray | float = 0.0
+    #: The root of Σψ⁴, which itself could overflow.
+    tails: np.ndarray | float = 0.0
     units: int = 0
     #: Σψψᵀ, where it was asked for.
     covariance: np.ndarray | float = 0.0
@@ -27,19 +28,17 @@ class Spread:
     @classmethod
     def of(cls, influence: np.ndarray, *, joint: bool = False) -> "Spread":
         squares = np.square(influence)
-        return cls(
-            squares.sum(axis=1),
-            squares.max(axis=1),
-            np.vecdot(squares, squares),
-            influence.shape[1],
-            influence @ influence.T if joint else 0.0,
-        )
+        variance, largest = squares.sum(axis=1), squares.max(axis=1)
+        squares /= np.where(largest > 0, largest, 1)[:, None]
+        tails = largest * np.sqrt(np.vecdot(squares, squares))
+        covariance = influence @ influence.T if joint else 0.0
+        return cls(variance, largest, tails, influence.shape[1], covariance)
 
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(
             self.variance + other.variance,
             np.maximum(self.largest, other.largest),
-            self.fourth + other.fourth,
+            np.hypot(self.tails, other.tails),
             self.units + other.units,
             self.covariance + other.covariance,
         )
@@ -47,7 +46,7 @@ class Spread:
     @property
     def noise(self) -> np.ndarray:
         """The relative variance of an sd that is estimated from these units."""
-        return np.maximum(self.fourth / np.square(self.variance) - 1 / max(self.units, 1), 0) / 4
+        return np.maximum(np.square(self.tails / self.variance) - 1 / max(self.units, 1), 0) / 4
 
 
 def sum_by(codes: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
@@ -71,18 +70,23 @@ def measure_spread(
     return (yield Sweep(partial(_spread, influence, clustered)))
 
 
-def measure_spread_and_spacing(
+def measure_sandwich(
     fit: Fit, *, clustered: bool
-) -> Program[tuple[dict[float, Spread], Spacing | None] | None]:
-    """As `measure_spread` on whole clusters, and for a quantile what the rows beside it show."""
-    influence = yield from fit.influence()
+) -> Program[tuple[dict[float, Spread], Spacing | None, Influence] | None]:
+    """The spreads as of `measure_spread` on whole clusters, the spacing, and the influence."""
+    influence, spacing = (yield from fit.influence()), None
     if influence is None:
         return None
     lumpy = isinstance(influence, LumpyInfluence)
     spreads = yield Sweep(partial(_spread, influence, clustered, joint=lumpy))
-    if not isinstance(influence, LumpyInfluence):
-        return spreads, None
-    return spreads, (yield from influence.spacing(add_all(spreads.values()).covariance))
+    if isinstance(influence, LumpyInfluence):
+        spacing = yield from influence.spacing(add_all(spreads.values()).covariance)
+    return spreads, spacing, influence
+
+
+def largest_square(influence: Influence, *, clustered: bool) -> Program[np.ndarray]:
+    """By term, the largest squared influence of a unit."""
+    return add_all((yield Sweep(partial(_spread, influence, clustered))).values()).largest
 
 
 def _spread(

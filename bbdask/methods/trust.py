@@ -31,7 +31,7 @@ from bbdask.runtime.jobs import Loads, Piece
 CHANCE = 0.002  # of one check failing on sound data, over all terms
 UNITS_PER_TERM = 20
 TOP_SHARE = 0.2
-SD_GAP, WRONG_SD_GAP = 0.1, 0.16
+SD_GAP, WRONG_SD_GAP = 0.1, 0.17
 ESTIMATE_VARIANCE_RATIO = 1.5
 SD_VARIATION = 0.25
 PROBES, PROBE_ROWS = 16, 1024

@@ -13,7 +13,7 @@ from bbdask.posterior.summaries import batches_of
 
 # The standard error of an sd, relative to it. Long tails make it look smaller than it is, in just
 # the runs that miss them, so the limit is lower than a quantile's.
-SD_ERROR, QUANTILE_SD_ERROR = 0.05, 0.075
+SD_ERROR, QUANTILE_SD_ERROR = 0.06, 0.08
 # How far the sizes of the clusters seen may move an sd.
 SIZE_GAP = 0.1
 

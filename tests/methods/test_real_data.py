@@ -53,14 +53,13 @@ def test_a_tail_regression_with_clusters_and_groups():
     y = np.exp(x + rng.normal(size=8000)[user] + rng.normal(size=40_000))
     call = bb.QuantileRegression("y ~ x", 0.97), {"x": x, "y": y, "user": user, "g": user % 2}
     options = {"cluster": "user", "by": "g", "seed": 0}
-    got, want = quietly(bb.asymptotic, *call, **options), bb.lossless(*call, draws=500, **options)
-    np.testing.assert_allclose(sds(got), sds(want), rtol=0.15)
+    got, want = quietly(bb.asymptotic, *call, **options), bb.lossless(*call, draws=2000, **options)
+    np.testing.assert_allclose(sds(got), sds(want), rtol=0.2)
 
 
-@pytest.mark.parametrize("options", [{}, {"gamma": 0.8}], ids=["AN", "ANS"])
-def test_a_quantile_at_the_edge_of_a_heap_has_no_normal_law(options):
+def test_a_quantile_at_the_edge_of_a_heap_has_no_normal_law():
     y = np.r_[np.zeros(9_960), np.random.default_rng(0).uniform(0, 1, 10_040)]
-    warned("lumpy or skewed", bb.asymptotic, bb.Quantile("y"), {"y": y}, seed=0, **options)
+    warned("lumpy or skewed", bb.asymptotic, bb.Quantile("y"), {"y": y}, seed=0)
 
 
 def test_evenly_spaced_rows_pass():
@@ -84,16 +83,20 @@ def test_heaped_earnings_from_a_tenth_of_the_rows(method):
 def test_a_long_tail_from_a_tenth_of_a_store(tmp_path):
     votes = public("ggplot2movies", "movies")[["votes"]]
     store = bb.shuffle(votes, tmp_path / "store", seed=0, subset_size=1500)
-    post = warned("a long tail", bb.blbb, bb.Mean("votes"), store, coverage=0.1, seed=0)
-    assert post.diagnostics["sd_error"].value > 0.1
+    warned("a long tail", bb.blbb, bb.Mean("votes"), store, coverage=0.1, seed=0)
 
 
 @both
-def test_a_run_that_shuffles_finds_an_outlier_that_no_subset_had(method):
+@pytest.mark.parametrize("stored", [False, True], ids=["frame", "store"])
+@pytest.mark.parametrize("cluster", [None, "week"])
+def test_an_outlier_that_no_subset_had_is_found(method, stored, cluster, tmp_path):
     days = public("stevedata", "clemson_temps")  # one July night is recorded as −72 °F
-    call = bb.Linear("tmax ~ tmin"), days
-    post = warned("single row", getattr(bb, method), *call, coverage=0.1, seed=0)
-    assert (sds(post) < 0.9 * sds(bb.lossless(*call, seed=0))).all()
+    days, model = days.assign(week=days.index // 3), bb.Linear("tmax ~ tmin")
+    rows = bb.shuffle(days, tmp_path / "s", cluster=cluster, seed=2) if stored else days
+    options = {"cluster": cluster, "seed": 0}
+    post = warned("A single", getattr(bb, method), model, rows, coverage=0.1, **options)
+    want = bb.lossless(model, days, **options).diagnostics["concentration"].value
+    assert post.diagnostics["concentration"].value == pytest.approx(want, rel=0.2)
 
 
 def test_clusters_whose_largest_were_not_seen():

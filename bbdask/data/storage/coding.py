@@ -97,6 +97,8 @@ class StoredColumn:
     #: That of the source's floats, if `dtype` is wider.
     precision: str | None = None
     unordered: bool = False
+    #: If its most extreme value is far out: how many sds from the mean, and in which row.
+    outlier: list[int] | None = None
 
     @property
     def field(self) -> Field:

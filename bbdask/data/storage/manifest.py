@@ -17,7 +17,7 @@ from bbdask.errors import StorageError
 FORMAT = 2
 # What format 2 adds to a column's entry. A store that needs none of it is written as format 1,
 # so that the same rows keep their identity and earlier releases can read them.
-_SINCE_FORMAT_2 = ("zone", "precision", "unordered")
+_SINCE_FORMAT_2 = ("zone", "precision", "unordered", "outlier")
 ROOT = "zarr.json"
 # The group that holds checksums, counts, cluster boundaries and the offsets of strings.
 INDEX = "_bbdask"

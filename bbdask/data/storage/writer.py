@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.data.chunking import Span, ceil_div, edges_of, regrouped
-from bbdask.data.columns import Columns
+from bbdask.data.columns import Column, Columns
 from bbdask.data.compute import active_client, run_all, run_sum, then, worker_memory
 from bbdask.data.convert import numpy_dtype
 from bbdask.data.locations import Location
@@ -37,6 +37,9 @@ from bbdask.runtime.jobs import Job
 TASK_BYTES = 64 * 10**6
 SUBSET_BYTES = 64 * 10**6
 MOST_CHUNKS = 100_000
+# Among 10⁹ normal values, none is expected this many sds from the mean.
+OUTLIER_SDS = 7
+_OUTLIER_SAMPLE = 2**14
 _KEY_BYTES = 8
 # Per row in a task: keys as read, joined, packed and sorted, and one column in passing.
 _SORT_BYTES = 48
@@ -86,7 +89,7 @@ def write_store(
         units = clusters or rows
         subset_size = min(units, subset_size or default_subset_size(units, rows * sum(sizes)))
         chunk_rows = ceil_div(rows, _chunk_count(units, subset_size))
-        checksums = _Gather(runs, folder, rows, chunk_rows).run(columns, sizes, cell_edges)
+        checksums, columns = _Gather(runs, folder, rows, chunk_rows).run(columns, sizes, cell_edges)
     finally:
         scratch.remove()
     counts = census.to_json({column.name: np.dtype(column.dtype) for column in columns})
@@ -186,8 +189,8 @@ class _Gather:
 
     def run(
         self, columns: list[StoredColumn], sizes: list[int], cell_edges: np.ndarray
-    ) -> np.ndarray:
-        """Write all chunks, and return their checksums as chunks × arrays."""
+    ) -> tuple[np.ndarray, list[StoredColumn]]:
+        """Write all chunks. Give their checksums, chunks × arrays, and the columns completed."""
         arrays = meta.arrays_of(columns)
         step = self.chunk_rows * max(1, TASK_BYTES // (sum(sizes) + _KEY_BYTES) // self.chunk_rows)
         jobs, memory = [], worker_memory()
@@ -206,16 +209,18 @@ class _Gather:
                 (self.folder / array / "c").make_folder()
         checksums = np.zeros((ceil_div(self.rows, self.chunk_rows), len(arrays)), "<u4")
         slots = {array: slot for slot, array in enumerate(arrays)}
-        for first, written in run_all("shuffle-gather", jobs):
+        outliers: dict[str, list[int]] = {}
+        for first, written, found in run_all("shuffle-gather", jobs):
+            outliers |= {name: max(found[name], outliers.get(name, [])) for name in found}
             for array, sums in written.items():
                 checksums[first : first + len(sums), slots[array]] = sums
         if (self.folder / arrays[0] / "c/0").kind() is None:
             raise self._unseen()
-        return checksums
+        return checksums, [replace(c, outlier=outliers.get(c.name)) for c in columns]
 
     def write(
         self, columns: list[StoredColumn], cells: Span, held: Span, wanted: Span
-    ) -> tuple[int, dict[str, list[int]]]:
+    ) -> tuple[int, dict[str, list[int]], dict[str, list[int]]]:
         """Write the rows `wanted`, which lie among the rows `held` in these cells."""
         keys, pieces = self.runs.read(*cells, [column.name for column in columns])
         if len(keys) != held[1] - held[0]:
@@ -225,13 +230,17 @@ class _Gather:
         order = stable_sort(keys)[0][wanted[0] - held[0] : wanted[1] - held[0]]
         first = wanted[0] // self.chunk_rows
         written: dict[str, list[int]] = {array: [] for array in meta.arrays_of(columns)}
+        outliers = {}
         for column in columns:
-            values = column.encode(joined(pieces.pop(column.name))[order])
+            values = joined(pieces.pop(column.name))[order]
+            if column.kind == "number" and (found := _outlier(values, wanted[0])):
+                outliers[column.name] = found
+            values = column.encode(values)
             for chunk, at in enumerate(range(0, len(order), self.chunk_rows), first):
                 for array, data in self._files(column, values[at : at + self.chunk_rows]):
                     with self.folder.guard("write the store", _SMALLER):
                         written[array].append(write_chunk(self.folder / f"{array}/c/{chunk}", data))
-        return first, written
+        return first, written, outliers
 
     def _files(self, column: StoredColumn, values: np.ndarray) -> list[tuple[str, np.ndarray]]:
         if column.layout == "strings":
@@ -246,6 +255,22 @@ class _Gather:
             f"a worker cannot see {str(self.folder)!r}; "
             "choose a path on storage that the client and all workers share"
         )
+
+
+def _outlier(column: Column, first_row: int) -> list[int] | None:
+    """The sds from the mean and the row of the most extreme value, if it is far out.
+
+    The rows are shuffled, so the first few thousand show the mean and the sd.
+    """
+    values = pd.Series(column, copy=False)
+    head = values.iloc[:_OUTLIER_SAMPLE].astype(np.float64)
+    with np.errstate(all="ignore"):
+        mean, sd = head.mean(), head.std()
+        if not 0 < sd < np.inf:
+            return None
+        rows = (int(values.argmin()), int(values.argmax()))
+        sds, row = max((abs(float(values.iloc[row]) - mean) / sd, row) for row in rows)
+    return [int(min(sds, 1e9)), first_row + row] if sds > OUTLIER_SDS else None
 
 
 def _column_groups(
