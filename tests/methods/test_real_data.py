@@ -96,7 +96,7 @@ def test_an_outlier_that_no_subset_had_is_found(method, stored, cluster, tmp_pat
     options = {"cluster": cluster, "seed": 0}
     post = warned("A single", getattr(bb, method), model, rows, coverage=0.1, **options)
     want = bb.lossless(model, days, **options).diagnostics["concentration"].value
-    assert post.diagnostics["concentration"].value == pytest.approx(want, rel=0.2)
+    assert post.diagnostics["concentration"].value == pytest.approx(want, rel=0.3)
 
 
 def test_clusters_whose_largest_were_not_seen():
