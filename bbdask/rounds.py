@@ -2,7 +2,7 @@
 
 A *program* is a generator. It yields a request, receives the answer, and in the end returns
 its result. It never learns whether the blocks are one subset in memory or a cluster's chunks.
-Programs are deterministic, so a checkpoint resumes one by replaying the answers it got.
+Programs are deterministic, so a checkpoint resumes one with the answers to the same requests.
 """
 
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -11,6 +11,8 @@ from functools import reduce
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+
+from bbdask.records import record
 
 T = TypeVar("T")
 
@@ -21,9 +23,11 @@ class Sweep:
 
     `visit` must pickle: a module's function, a bound method, or a `partial` of either.
     It is never given an empty block, and must not write to the one it gets.
+    A checkpoint knows the sweep by `name`, so that must change just when its meaning does.
     """
 
     visit: Callable[[Any], Any]
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Fanout:
 
     work: Callable[[Any], Any]
     items: Sequence[Any]
+    name: str = ""
 
 
 Request: TypeAlias = Sweep | Fanout
@@ -57,6 +62,7 @@ def add_all(parts: Iterable[Any]) -> Any:
     return reduce(add, parts, None)
 
 
+@record("largest")
 @dataclass(frozen=True)
 class Largest:
     """A partial result that keeps the elementwise maximum."""

@@ -11,7 +11,7 @@ SOURCES = sorted(str(path.relative_to(ROOT)) for path in (ROOT / "bbdask").rglob
 
 # From the bottom up. "__init__" is the package's front page.
 LAYERS = [
-    {"errors", "rounds", "weights"},
+    {"errors", "records", "rounds", "weights"},
     {"functionals"},
     {"posterior"},
     {"data"},
@@ -22,7 +22,7 @@ LAYERS = [
     {"__main__"},
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
-WITHOUT_DASK = {"errors", "rounds", "weights", "functionals"}
+WITHOUT_DASK = {"errors", "records", "rounds", "weights", "functionals"}
 DASK = {"dask", "distributed", "dask_jobqueue"}
 IMPORTERS = {"import_module", "__import__", "require"}
 

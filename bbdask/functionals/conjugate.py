@@ -29,7 +29,7 @@ def conjugate_solutions(
 
     A draw that is not solved within the cost of the direct way is NaN.
     """
-    sides, leverage = yield Sweep(partial(_right_sides, transform, draws))
+    sides, leverage = yield Sweep(partial(_right_sides, transform, draws), "right sides")
     solutions = np.full(sides.shape, np.nan)
     if leverage.value / weight > MOST_LEVERAGE:
         return solutions
@@ -48,7 +48,7 @@ def conjugate_solutions(
             break
         size = np.sqrt(length)[:, None]
         visit = partial(_products, transform[:-1], draws[active], (direction / size).astype("f4"))
-        image = weight * direction + size * (yield Sweep(visit))
+        image = weight * direction + size * (yield Sweep(visit, "gram products"))
         step = (length / _dots(direction, image))[:, None]
         found, residual = found + step * direction, residual - step * image
         before, length = length, _dots(residual, residual)

@@ -57,7 +57,7 @@ class Moments(Functional):
         self.inputs = Frame(self.columns)
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(self._averages)
+        averages = yield Sweep(self._averages, "averages")
         require_weight(averages.weight)
         terms, first = _first_value("g", self.names, self.g, averages.mean.copy())
         return _MomentsFit(
@@ -158,7 +158,7 @@ class Statistic(Functional):
         self.inputs = Frame(self.columns)
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        blocks = yield Sweep(_gather)
+        blocks = yield Sweep(_gather, "gather rows")
         weights = np.concatenate([block.weights.mean for block in blocks])
         require_weight(weights.sum())
         frame = _one_frame(blocks)
@@ -172,10 +172,10 @@ class _StatisticFit(Fit):
     f: Callable[[pd.DataFrame, np.ndarray], Any]
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        blocks = yield Sweep(_gather)
+        blocks = yield Sweep(_gather, "gather rows")
         step = 4 * -(-len(draws) // (4 * _MOST_BATCHES))
         runs = [draws[start : start + step] for start in range(0, len(draws), step)]
-        return np.concatenate((yield Fanout(partial(self._refit, blocks), runs)))
+        return np.concatenate((yield Fanout(partial(self._refit, blocks), runs, "refit")))
 
     def _refit(self, blocks: list[Block], draws: np.ndarray) -> np.ndarray:
         frame, roots = _one_frame(blocks), []

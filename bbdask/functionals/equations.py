@@ -201,7 +201,9 @@ def _first_probe(score: Score, theta: np.ndarray) -> Program[Probe]:
 
 def _probe(score: Score, theta: np.ndarray, steps: np.ndarray) -> Program[Probe]:
     steps = (theta[:, None] + steps) - theta[:, None]  # what floating point can represent
-    scatter, slopes, squares = yield Sweep(partial(_differences, score, theta, steps))
+    scatter, slopes, squares = yield Sweep(
+        partial(_differences, score, theta, steps), "differences"
+    )
     return Probe(theta, steps, scatter, slopes / scatter.weight, np.sqrt(squares / scatter.weight))
 
 
@@ -229,7 +231,7 @@ def _differences(score: Score, theta: np.ndarray, steps: np.ndarray, whole: Bloc
 
 
 def _means(score: Score, points: np.ndarray) -> Program[np.ndarray]:
-    totals, weight = yield Sweep(partial(_totals, score, points))
+    totals, weight = yield Sweep(partial(_totals, score, points), "score totals")
     return totals / weight
 
 

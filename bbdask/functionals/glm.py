@@ -38,7 +38,7 @@ class _Regression(Functional):
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         terms, family = layout.parts["terms"], Family(self.binary, layout.parts["outcome"][0])
-        scatter = yield Sweep(partial(_checked_scatter, family))
+        scatter = yield Sweep(partial(_checked_scatter, family), "scatter")
         scatter.require_full_rank(terms)
         average = float(scatter.mean[-1])
         if average <= 0 or (self.binary and average >= 1):
@@ -132,7 +132,7 @@ def _maximise(
         move, spare = start - beta, move
     identity, last_length, suspicions, whole = np.eye(len(terms)), 0.0, 0, False
     for _ in range(MOST_STEPS):
-        with_move = Sweep(partial(likelihood, family, whiten, beta + move, move))
+        with_move = Sweep(partial(likelihood, family, whiten, beta + move, move), "likelihood")
         score, hessian, loss, extremes = yield with_move
         misfit, harm, gain, overshoot = extremes.value
         if misfit < 0:

@@ -86,7 +86,9 @@ class GLMFit(NewtonFit):
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray
     ) -> Program[np.ndarray]:
-        change = yield Sweep(partial(self._score_changes, draws, points.astype(np.float32)))
+        change = yield Sweep(
+            partial(self._score_changes, draws, points.astype(np.float32)), "score changes"
+        )
         return at_zero - change / self.weight
 
     @np.errstate(all="ignore")
@@ -132,7 +134,7 @@ class GLMFit(NewtonFit):
             return self
         still = np.zeros(len(self.terms))
         _, hessian, _, _ = yield Sweep(
-            partial(likelihood, self.family, self.back.T, self.estimate, still)
+            partial(likelihood, self.family, self.back.T, self.estimate, still), "likelihood"
         )
         root = np.linalg.cholesky(hessian / self.weight)
         return replace(self, back=np.linalg.solve(root, self.back.T).T, stale=0.0)

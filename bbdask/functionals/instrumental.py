@@ -48,7 +48,7 @@ class IV(Functional):
                 f"there are fewer instruments ({len(excluded)}) than endogenous terms "
                 f"({listing(endogenous)}); each needs at least one of its own"
             )
-        scatter = yield Sweep(block_scatter)
+        scatter = yield Sweep(block_scatter, "scatter")
         kept = _without_redundant(scatter, layout)
         redundant = [name for j, name in enumerate(layout.names) if j not in kept]
         terms, known = exogenous + endogenous, len(exogenous)

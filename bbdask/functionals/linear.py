@@ -39,7 +39,7 @@ class Linear(Functional):
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         terms = layout.parts["terms"]
-        scatter = yield Sweep(block_scatter)
+        scatter = yield Sweep(block_scatter, "scatter")
         scatter.require_full_rank(terms)
         root = scatter.uncentred()
         inverse = invert_upper(root[:-1, :-1])

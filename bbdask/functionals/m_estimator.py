@@ -70,7 +70,9 @@ class MEstimator(Functional):
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         terms, score = checks.term_names(self.names, len(self.start)), Score(self.score)
-        rows, weight = yield Sweep(partial(_check_score, score, terms, np.array(self.start)))
+        rows, weight = yield Sweep(
+            partial(_check_score, score, terms, np.array(self.start)), "check score"
+        )
         require_weight(weight)
         if rows < len(terms):
             raise FitError(f"{rows} rows cannot fit {len(terms)} parameters")
@@ -171,7 +173,7 @@ class _EquationsFit(NewtonFit):
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray
     ) -> Program[np.ndarray]:
-        return (yield Sweep(partial(self._scores, draws, points)))
+        return (yield Sweep(partial(self._scores, draws, points), "scores"))
 
     @np.errstate(all="ignore")
     def _scores(self, draws: np.ndarray, points: np.ndarray, block: Block) -> np.ndarray:

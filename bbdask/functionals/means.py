@@ -9,9 +9,11 @@ import numpy as np
 
 from bbdask.functionals.protocol import Block, Fit, Influence
 from bbdask.functionals.scatter import weighted_mean
+from bbdask.records import record
 from bbdask.rounds import Program, Sweep, ready
 
 
+@record("averages")
 @dataclass(frozen=True)
 class Averages:
     """The total weight, and each variable's mean and Σw(x − x̄)²."""
@@ -68,7 +70,7 @@ class MeansFit(Fit):
         """The derivative of `shift` at 0, terms × width."""
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        sums = yield Sweep(partial(self._noise_sums, draws))
+        sums = yield Sweep(partial(self._noise_sums, draws), "noise sums")
         with np.errstate(all="ignore"):
             return self.shift(sums[:, 1:] / (self.weight + sums[:, :1]))
 

@@ -65,7 +65,7 @@ class Mixed(Functional):
         of_random, scatter = yield from self._scatters(layout)
         transform = _least_squares_basis(of_random, scatter, layout)
         reader = Reader(transform, random, scatter.weight / scatter.rows)
-        within = yield Sweep(reader.within)
+        within = yield Sweep(reader.within, "mixed within")
         if not within.orthonormal:
             transform[:random, :random] = _checkpoint_basis(scatter, layout)
             reader = replace(reader, transform=transform)
@@ -81,7 +81,7 @@ class Mixed(Functional):
         if variance < 1e-4 * spread**2:  # most digits of the sums went on the gaps between groups
             transform = np.vstack([transform[:random], basis @ transform[random:]])
             reader = replace(reader, transform=transform)
-            within = yield Sweep(reader.within)
+            within = yield Sweep(reader.within, "mixed within")
             variance = _within_fit(within, scatter.rows)[1]
         if variance <= max(_rounding(transform[-1, random:], sizes), 1e-8 * spread) ** 2:
             raise FitError(
@@ -98,7 +98,7 @@ class Mixed(Functional):
         random, terms = layout.parts["random"], layout.parts["terms"]
         # Repeated columns would force the slow QR, so they are read once.
         repeats = [*map(terms.index, random)] if set(random) <= set(terms) else []
-        scatter, ends = yield Sweep(partial(_survey, len(repeats)))
+        scatter, ends = yield Sweep(partial(_survey, len(repeats)), "mixed scatter")
         if ends and ends.value[0] == ~ends.value[1]:
             raise FitError(
                 f"{self.groups!r} has only one group, and a mixed model needs several; "

@@ -16,6 +16,7 @@ from bbdask.errors import FitError
 from bbdask.functionals.mixed_groups import Grouping, Slab, head_products, run_edges, shrink
 from bbdask.functionals.protocol import Block
 from bbdask.functionals.semidefinite import choose_step, symmetric_basis
+from bbdask.records import record
 from bbdask.rounds import Program, Sweep, add_all
 
 # Heads of up to this many float64 cells (4 MB) travel with a total, and save all further sweeps.
@@ -27,6 +28,7 @@ TOLERANCE = 1e-8
 FEW_GROUPS, FEW_TERMS = 20, 4
 
 
+@record("mixed-between")
 @dataclass(frozen=True)
 class Heads:
     """Groups' weights w, and their heads as [R, √w·B]."""
@@ -57,6 +59,7 @@ class Heads:
         return Heads(np.concatenate(weights), np.concatenate(values))
 
 
+@record("mixed-within")
 @dataclass(frozen=True)
 class Within:
     """What does not depend on D. `heads` is None if they are too many to keep.
@@ -246,7 +249,11 @@ def _climb(
     guess = Guess(np.eye(reader.random), factor, np.eye(len(within.gram))[-1])
     best, step = None, None
     for _ in range(MOST_EVALUATIONS):
-        sums = guess.sums(heads) if heads else (yield Sweep(partial(reader.between, guess)))
+        sums = (
+            guess.sums(heads)
+            if heads
+            else (yield Sweep(partial(reader.between, guess), "mixed between"))
+        )
         try:
             trial = Profile.at(guess, sums, within, rows)
         except np.linalg.LinAlgError:

@@ -45,7 +45,7 @@ class Mean(_OfColumns):
     """
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(block_averages)
+        averages = yield Sweep(block_averages, "averages")
         require_weight(averages.weight)
         return _MeanFit(
             terms=layout.names,
@@ -74,7 +74,7 @@ class Variance(_OfColumns):
     """
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(block_averages)
+        averages = yield Sweep(block_averages, "averages")
         require_weight(averages.weight)
         return _VarianceFit(
             terms=layout.names,
@@ -131,7 +131,7 @@ class Ratio(_OfPair):
     """
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(block_averages)
+        averages = yield Sweep(block_averages, "averages")
         require_weight(averages.weight)
         top, bottom = averages.mean
         if abs(bottom) <= 1e-14 * averages.sd[1]:
@@ -170,7 +170,7 @@ class _MeanFit(_StandardisedFit):
         return np.diag(self.unit)
 
     def model_covariance(self) -> Program[np.ndarray]:
-        scatter = yield Sweep(block_scatter)
+        scatter = yield Sweep(block_scatter, "scatter")
         return scatter.root.T @ scatter.root / scatter.weight / max(scatter.rows - 1, 1)
 
 
@@ -227,7 +227,7 @@ class _PairFit(_StandardisedFit):
 
 
 def _fit_pair(term: str, layout: Layout, *, correlation: bool) -> Program[Fit]:
-    scatter = yield Sweep(block_scatter)
+    scatter = yield Sweep(block_scatter, "scatter")
     require_weight(scatter.weight)
     covariance = scatter.root.T @ scatter.root / scatter.weight
     sd = np.sqrt(np.diag(covariance))

@@ -79,7 +79,9 @@ class NewtonFit(Fit):
         runs, run_of = np.unique(draws // width, return_inverse=True)
         neighbours = (width * runs[:, None] + np.arange(width, dtype=runs.dtype)).ravel()
         place = width * run_of + (draws % width).astype(np.intp)
-        residual, bends, noise, prior = yield Sweep(partial(self._first_sweep, neighbours))
+        residual, bends, noise, prior = yield Sweep(
+            partial(self._first_sweep, neighbours), "first newton step"
+        )
         sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
         radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
         bulk = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
@@ -153,7 +155,9 @@ class NewtonFit(Fit):
         for sweep in range(MOST_OWN_SWEEPS):
             moves = damping[at, None] * steps[at]
             trial = points[at] + moves
-            score, slope, loss, reach = yield Sweep(partial(self.local, draws[at], trial, moves))
+            score, slope, loss, reach = yield Sweep(
+                partial(self.local, draws[at], trial, moves), "own hessians"
+            )
             overshoot = np.ones(len(at)) if reach is None else reach.value
             with np.errstate(all="ignore"):
                 inverse = solve_each(slope, np.broadcast_to(identity, slope.shape))

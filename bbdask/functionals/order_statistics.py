@@ -12,12 +12,14 @@ import numpy as np
 
 from bbdask.functionals.protocol import Block
 from bbdask.functionals.scatter import require_weight
+from bbdask.records import record
 from bbdask.rounds import Program, Sweep
 
 MOST_VALUES = 2**15
 MOST_LANDMARKS = 256
 
 
+@record("quantile-sketch")
 @dataclass(frozen=True)
 class Sketch:
     """Rising values and weights, whose cumulative weight is at most `slack` below the data's."""
@@ -63,7 +65,7 @@ def quantiles(read: Callable[[Block], np.ndarray], levels: np.ndarray) -> Progra
     landmarks: list[np.ndarray] = []
     while bounds:
         intervals = sorted(set(bounds.values()))
-        rows, weight, pieces = yield Sweep(partial(_sketch, read, intervals))
+        rows, weight, pieces = yield Sweep(partial(_sketch, read, intervals), "sketch")
         require_weight(weight)
         # Rounding must not decide whether 7 rows of 100 reach the level 0.07.
         targets = weight * (levels - min(1e-10, 1e-4 / rows))

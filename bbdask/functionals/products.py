@@ -111,7 +111,7 @@ def solve_products(
     """Apply `solve` to stacks of the draws' pair `products`, unpacked, in bounded memory."""
     solved = []
     for run in batches(len(draws), pair_count(size)):
-        packed = yield Sweep(partial(products, draws[run]))
+        packed = yield Sweep(partial(products, draws[run]), "cross products")
         for part in batches(len(packed), size * size, 2**17):
             solved.append(solve(unpack(packed[part], size)))
     return np.concatenate(solved)

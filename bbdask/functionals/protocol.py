@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bbdask.errors import InputError
+from bbdask.records import record
 from bbdask.rounds import Program, ready
 from bbdask.weights.tiles import Weights
 
@@ -64,6 +65,7 @@ class Layout:
         return slice(start, start + len(self.parts[part]))
 
 
+@record("block")
 @dataclass(frozen=True)
 class Block:
     """Some rows, with nothing missing or infinite, and their weights.
@@ -212,7 +214,7 @@ class Functional(ABC):
         return {}
 
     def arguments(self) -> Mapping[str, Any]:
-        """What the user passed. It names the model in results and identifies it in checkpoints."""
+        """What the user passed. It names the model in results."""
         return {name: value for name, value in vars(self).items() if name != "inputs"}
 
     def __repr__(self) -> str:

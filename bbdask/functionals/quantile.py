@@ -105,26 +105,28 @@ class _QuantileFit(Fit):
         return np.concatenate(found) - self.estimate
 
     def _locate(self, draws: np.ndarray) -> Program[np.ndarray]:
-        sizes, weights = yield Sweep(partial(_bin_sums, self.landmarks, draws))
+        sizes, weights = yield Sweep(partial(_bin_sums, self.landmarks, draws), "bin sums")
         cumulative = np.cumsum(weights, axis=1)
         targets = cumulative[:, -1:] * self.levels
         bins = np.stack([(cumulative < target[:, None]).sum(axis=1) for target in targets.T], 1)
         missing = targets - np.take_along_axis(cumulative - weights, bins, axis=1)
         found = self.landmarks.take(bins // 2, mode="clip")
         for gaps in _loads(np.unique(bins[bins % 2 == 0]), sizes):
-            fetched = yield Sweep(partial(_fetch, self.landmarks, gaps, draws))
+            fetched = yield Sweep(partial(_fetch, self.landmarks, gaps, draws), "fetch rows")
             places = [np.nonzero(bins == gap) for gap in gaps]
             searches = [
                 (fetched[gap], draws[place[0]], missing[place])
                 for gap, place in zip(gaps, places, strict=True)
             ]
-            for place, values in zip(places, (yield Fanout(_search, searches)), strict=True):
+            for place, values in zip(
+                places, (yield Fanout(_search, searches, "search gaps")), strict=True
+            ):
                 found[place] = values
         return found
 
     def influence(self) -> Program[QuantileInfluence | None]:
         quartiles = (yield from quantiles(_values, QUARTILES)).values
-        sd = (yield Sweep(block_averages)).sd[0]
+        sd = (yield Sweep(block_averages, "averages")).sd[0]
         windows = [
             Window(partial(_residuals, centre), level, bandwidth(level, self.rows, sd, quartiles))
             for centre, level in zip(self.estimate, self.levels, strict=True)

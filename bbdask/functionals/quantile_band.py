@@ -15,6 +15,7 @@ from bbdask.errors import InputError
 from bbdask.functionals.quantile_rows import Rows, row_keys
 from bbdask.functionals.quantile_simplex import Vertex, descend
 from bbdask.functionals.scatter import Scatter
+from bbdask.records import record
 
 # The most that a band may hold, in float64 cells (128 MB). Working on it takes a few copies.
 MOST_CELLS = 2**24
@@ -171,6 +172,7 @@ class Reach:
         return Reach(root @ self.axes)
 
 
+@record("band-nearest")
 @dataclass(frozen=True)
 class Nearest:
     """A partial result: the least distance of a row outside the band."""

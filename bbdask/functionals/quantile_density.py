@@ -49,7 +49,7 @@ def densities(windows: list[Window], rows: int) -> Program[list[tuple[float, np.
     """
     if not all(window.width > 0 for window in windows):
         return None
-    sums = yield Sweep(partial(_all_sums, windows))
+    sums = yield Sweep(partial(_all_sums, windows), "kernel density")
     for window, (ties, _, gram) in zip(windows, sums, strict=True):
         crossed = 2 * np.sqrt(len(gram) * rows * window.level * (1 - window.level))
         if ties - len(gram) > crossed:

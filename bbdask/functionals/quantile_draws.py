@@ -23,6 +23,7 @@ from bbdask.functionals.quantile_band import (
     too_wide,
 )
 from bbdask.functionals.quantile_rows import Rows, row_keys
+from bbdask.records import record
 from bbdask.rounds import Fanout, Program, Sweep
 from bbdask.weights.tiles import Weights
 
@@ -34,7 +35,7 @@ _BATCH_CELLS = 2**20
 
 
 def roots(design: Design, plane: Plane, give: np.ndarray, draws: np.ndarray) -> Program[np.ndarray]:
-    score, noise = yield Sweep(partial(_scores, design, plane, draws))
+    score, noise = yield Sweep(partial(_scores, design, plane, draws), "scores")
     reach, guesses = _first_reach(design, give, noise)
     found, pending = np.full(noise.shape, np.nan), np.arange(len(draws))
     for _ in range(MOST_WIDENINGS):
@@ -91,6 +92,7 @@ class _Job:
         return [self.part(run) for run in batches(count, 1, max(16, count // _MOST_TASKS))]
 
 
+@record("band-rows")
 @dataclass(frozen=True)
 class _Haul:
     """The band's distinct rows and, while they are few, its `members`' weights and keys."""
@@ -125,21 +127,21 @@ def _solve_on_band(
     design: Design, plane: Plane, reach: Reach, job: _Job
 ) -> Program[tuple[np.ndarray, np.ndarray, Reach | None]]:
     """The roots, which draws left the band, and if any did, the reach to try for them."""
-    haul, nearest = yield Sweep(partial(_fetch, design, plane, reach, job.draws))
+    haul, nearest = yield Sweep(partial(_fetch, design, plane, reach, job.draws), "fetch rows")
     band = Band.of(design, plane, reach, haul.rows, nearest.distance)
     keys, ranks = haul.rows.keys, np.argsort(band.order)
     members = [(weights, ranks[np.searchsorted(keys, own)]) for weights, own in haul.members or ()]
     summed, work = haul.members is None, partial(_solve, plane, band, members)
     del haul
     if not summed:
-        solved = yield Fanout(work, job.split())
+        solved = yield Fanout(work, job.split(), "solve on band")
     else:
         solved = []
         for run in batches(len(job.draws), len(band)):
             part = job.part(run)
-            weights = yield Sweep(partial(_sum_weights, keys, ranks, part.draws))
+            weights = yield Sweep(partial(_sum_weights, keys, ranks, part.draws), "sum weights")
             solved += yield Fanout(
-                work, _Job(part.draws, part.scores, part.guesses, weights).split()
+                work, _Job(part.draws, part.scores, part.guesses, weights).split(), "solve on band"
             )
     found, wanted = (np.concatenate(parts) for parts in zip(*solved, strict=True))
     outside = np.flatnonzero(wanted.any(axis=1))

@@ -53,7 +53,7 @@ class QuantileRegression(Functional):
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         terms = layout.parts["terms"]
-        scatter, sample = yield Sweep(survey)
+        scatter, sample = yield Sweep(survey, "scatter and sample")
         scatter.require_full_rank(terms)
         design = Design.of(scatter, self.q)
         if start is None or not np.isfinite(start).all():

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bbdask.records import record
 from bbdask.weights.compiling import kernel
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -29,6 +30,7 @@ def row_keys(data: np.ndarray) -> np.ndarray:
     return keys
 
 
+@record("distinct-rows")
 @dataclass(frozen=True)
 class Rows:
     """Distinct rows in the order of their keys, or past `capacity` a priority sample of them.

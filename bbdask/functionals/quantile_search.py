@@ -47,7 +47,9 @@ def search(design: Design, sample: Rows, start: np.ndarray) -> Program[tuple[Pla
     reach = Reach((margin * noise + design.least_force) * give)
     capacity, crowded = min(4 * sample.capacity, most_rows(terms)), np.inf
     for _ in range(MOST_SWEEPS):
-        score, rows, nearest = yield Sweep(partial(_visit, design, plane, reach, capacity))
+        score, rows, nearest = yield Sweep(
+            partial(_visit, design, plane, reach, capacity), "band search"
+        )
         band = Band.of(design, plane, reach, rows, nearest.distance)
         weights = rows.standing()[band.order]
         vertex, inside = band.solve(weights, score, 0.6)

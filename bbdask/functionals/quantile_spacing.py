@@ -49,7 +49,9 @@ class QuantileInfluence(LumpyInfluence):
         terms = len(covariance)
         correction, sd = np.eye(terms), np.sqrt(np.diag(covariance))
         for _ in range(MAX_STEPS):
-            tallies = yield Sweep(partial(self._tally, correction @ covariance @ correction.T))
+            tallies = yield Sweep(
+                partial(self._tally, correction @ covariance @ correction.T), "local density"
+            )
             try:
                 correction = self._correction(tallies, one_density)
             except np.linalg.LinAlgError:

@@ -11,6 +11,7 @@ from bbdask.errors import FitError
 from bbdask.functionals.collinearity import Collinearity, first_collinearity
 from bbdask.functionals.protocol import Block
 from bbdask.functionals.slabs import stacks, summed_product
+from bbdask.records import record
 
 SLAB_CELLS = 2**16
 # Cholesky squares the condition number; past this, Householder's QR takes over.
@@ -30,6 +31,7 @@ def weighted_mean(data: np.ndarray, weights: np.ndarray, total: float) -> np.nda
     return rough + left / total
 
 
+@record("scatter")
 @dataclass(frozen=True)
 class Scatter:
     """Rows of positive weight, their total weight and mean, and R with RᵀR = Σw(x − x̄)(x − x̄)ᵀ."""

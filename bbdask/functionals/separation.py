@@ -23,7 +23,7 @@ def separating_direction(
     `step` moved no row's η against its outcome by more than `harm`. The rows it hardly moved
     are judged on their own scale, so one extreme value cannot make them look constant.
     """
-    still = yield Sweep(partial(_still_rows, family, step, 10 * max(harm, 1e-9)))
+    still = yield Sweep(partial(_still_rows, family, step, 10 * max(harm, 1e-9)), "still rows")
     if still.weight:
         root = still.uncentred()
         size = np.linalg.norm(root, axis=0)
@@ -33,7 +33,7 @@ def separating_direction(
         if not len(free):
             return None
         step = free.T @ (free @ (step * size)) / size
-    harm, gain = (yield Sweep(partial(_harm_and_gain, family, step))).value
+    harm, gain = (yield Sweep(partial(_harm_and_gain, family, step), "harm and gain")).value
     return step if gain > 0.1 and harm < 1e-6 else None
 
 

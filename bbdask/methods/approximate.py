@@ -163,8 +163,22 @@ class Approximation:
             self.common, little.problem.view, little.draws, rows.reader, subset_rows
         )
         piece_of, source = partial(rows.piece, at_once=at_once), rows.reader.graph
+        first_fit = next(self.common.functional.fit(little.problem.view.encoder.layout))
+        request = (
+            list(islice(self._schedule(rows, state.size), 2)),
+            little.draws,
+            little.kept and little.kept.chunk.positions,
+            first_fit,
+        )
         stream = waves(
-            engine, little, to_run, piece_of, source, least=how.least_subsets, time_left=time_left
+            engine,
+            little,
+            to_run,
+            piece_of,
+            source,
+            request=request,
+            least=how.least_subsets,
+            time_left=time_left,
         )
         with progress.bar(how.method, engine.progress) as show:
             for outcomes in stream:
@@ -262,6 +276,7 @@ class Approximation:
         checks += [
             *diagnose.of_tolerance(sample, how.tolerance),
             *diagnose.of_budget(how.budget, engine.elapsed, slow_start),
+            *diagnose.of_checkpoint(engine.checkpoint),
         ]
         last = Step(
             elapsed=engine.elapsed,

@@ -222,7 +222,7 @@ class _Normal:
                 for one in subsets
             ]
             work = partial(self._one_subset, problem)
-            parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", save=True)
+            parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", request=subsets)
             whole = WholeTable(problem, rows.reader.edges or (), self.common.unit is not None)
             fits, scarce = whole.fit(engine, rows.reader)
             try:
@@ -280,7 +280,14 @@ class _Normal:
         draws = len(sample.roots)
         step = Step(elapsed=engine.elapsed, coverage=1.0, draws=draws, estimate=sample.estimate)
         replay = {"cov": self.cov, "draws": draws, **own}
-        return report(problem, sample, checks, "asymptotic", replay, [step])
+        return report(
+            problem,
+            sample,
+            [*checks, *diagnose.of_checkpoint(engine.checkpoint)],
+            "asymptotic",
+            replay,
+            [step],
+        )
 
 
 def _correlation_root(covariance: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from bbdask.data.columns import take
 from bbdask.methods.problem import Problem
 from bbdask.methods.view import Chunk
+from bbdask.records import record
 
 WHOLE_GROUP = "all rows"
 NONZERO, NOT_ONE = " ≠ 0", " ≠ 1"
@@ -67,6 +68,7 @@ def cell_label(problem: Problem, group: int, name: str) -> str:
     return problem.group_name(group) + ("" if name == WHOLE_GROUP else f": {name}")
 
 
+@record("few-units")
 @dataclass(frozen=True)
 class FewUnits:
     """Distinct units, up to the number at which there are no longer few."""

@@ -57,7 +57,7 @@ def covariance_of(fits: Fits, *, model: bool, clustered: bool) -> Program[Covari
             f"with clusters, asymptotic takes up to {MOST_JOINT:,} groups × terms, "
             f"not {size:,}; use lossless"
         )
-    blocks, largest = yield Sweep(partial(_sandwich, found, clustered))
+    blocks, largest = yield Sweep(partial(_sandwich, found, clustered), "sandwich")
     with np.errstate(all="ignore"):
         shares = {g: top.value / np.diag(blocks[g, g]) for g, top in largest.items()}
     return Covariance(blocks, shares, found)

@@ -15,6 +15,7 @@ from bbdask.methods.report import relative_error
 from bbdask.methods.spread import Spread
 from bbdask.posterior.diagnostics import Check, Status
 from bbdask.posterior.record import Sample
+from bbdask.runtime.checkpoint.folder import Checkpoint
 
 # One unit's share of a term's variance that is worth a note.
 NOTABLE_SHARE = 0.1
@@ -196,6 +197,15 @@ def of_tolerance(sample: Sample, tolerance: float | None) -> Iterator[Check]:
             "Allow more draws or more time."
         )
         yield Check("tolerance", "doubtful", message, value=error)
+
+
+def of_checkpoint(checkpoint: Checkpoint | None) -> Iterator[Check]:
+    if checkpoint is not None and checkpoint.stale:
+        message = (
+            f"{len(checkpoint.stale):,} of the checkpoint's entries answer passes that this "
+            "version of bbdask does not make, so that work was done again."
+        )
+        yield Check("checkpoint", "note", message, value=len(checkpoint.stale))
 
 
 def of_budget(budget: float | None, elapsed: float, start: float | None) -> Iterator[Check]:

@@ -5,9 +5,10 @@ import hashlib
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from inspect import signature
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -33,6 +34,23 @@ def digest_rows(columns: Columns) -> str:
         digest.update(np.ascontiguousarray(missing).view(np.uint8).data)
         digest.update(hash_ids(present).view(np.uint8).data)
     return digest.hexdigest()
+
+
+def set_arguments(model: Any, kept: Collection[str] = ()) -> dict[str, Any]:
+    """A functional's or a prior's attributes, but for those at their defaults, unless `kept`.
+
+    So a new option does not change the digest of the models that do not use it.
+    """
+    parameters = signature(type(model)).parameters
+
+    def is_default(name: str, value: Any) -> bool:
+        default = (
+            parameters[name].default if name in parameters else getattr(type(model), name, None)
+        )
+        return type(value) is type(default) and value == default
+
+    given = {name: value for name, value in vars(model).items() if name != "inputs"}
+    return {n: value for n, value in given.items() if n in kept or not is_default(n, value)}
 
 
 def digest_value(value: Any) -> str:

@@ -42,7 +42,7 @@ def together(programs: Mapping[Name, Program[Any]]) -> Program[dict[Name, Any]]:
         if isinstance(request, Fanout):
             advance(name, (yield request))
             continue
-        sweeps = [(name, ask.visit) for name, ask in waiting.items() if isinstance(ask, Sweep)]
+        sweeps = [(name, ask) for name, ask in waiting.items() if isinstance(ask, Sweep)]
         visits = dict(sweeps[:MOST_AT_ONCE])
         totals = (yield Sweep(partial(_visit_groups, visits))) or {}
         for name in visits:
@@ -50,10 +50,10 @@ def together(programs: Mapping[Name, Program[Any]]) -> Program[dict[Name, Any]]:
     return {name: results[name] for name in programs}
 
 
-def _visit_groups(visits: Mapping[Name, Callable[[Any], Any]], chunk: Chunk) -> dict[Name, Any]:
+def _visit_groups(visits: Mapping[Name, Sweep], chunk: Chunk) -> dict[Name, Any]:
     return {
-        name: visit(chunk.blocks[name[0]])
-        for name, visit in visits.items()
+        name: sweep.visit(chunk.blocks[name[0]])
+        for name, sweep in visits.items()
         if name[0] in chunk.blocks
     }
 
@@ -86,12 +86,12 @@ def alongside(program: Program[T], visit: Callable[[Any], Any]) -> Program[tuple
     """A program's result, and the total of another visit that shares its first sweep."""
     first = next(program)
     assert isinstance(first, Sweep)
-    own, other = yield Sweep(partial(_visit_both, first.visit, visit))
+    own, other = yield Sweep(partial(_visit_both, first, visit), "with cells")
     return (yield from _continued(program, own)), other
 
 
-def _visit_both(first: Callable[[Any], Any], second: Callable[[Any], Any], block: Any) -> Any:
-    return first(block), second(block)
+def _visit_both(first: Sweep, second: Callable[[Any], Any], block: Any) -> Any:
+    return first.visit(block), second(block)
 
 
 def _continued(program: Program[T], reply: Any) -> Program[T]:

@@ -22,6 +22,7 @@ from bbdask.methods.rows import positions_of, run_counted
 from bbdask.methods.scarcity import scarcity
 from bbdask.methods.view import Chunk
 from bbdask.posterior.diagnostics import Check
+from bbdask.records import record
 from bbdask.rounds import Program, run_here
 from bbdask.runtime.jobs import Loads
 from bbdask.weights.tiles import KeyedWeights
@@ -38,6 +39,7 @@ class Assignment:
     fresh_units: int
 
 
+@record("subset-result")
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
     """What one subset gives. Counts leave out the kept rare rows."""

@@ -220,6 +220,7 @@ class Lossless:
             *diagnose.of_exact_run(problem, sample, spreads),
             *diagnose.of_tolerance(sample, self.tolerance),
             *diagnose.of_budget(self.budget, steps[-1].elapsed, None),
+            *diagnose.of_checkpoint(engine.checkpoint),
         ]
         replay = {"draws": len(sample.roots)}
         return report(problem, sample, checks, "lossless", replay, steps, self.reason)

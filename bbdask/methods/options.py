@@ -17,7 +17,7 @@ from bbdask.errors import InputError, InputTypeError, listing
 from bbdask.functionals import checks
 from bbdask.functionals.protocol import Functional
 from bbdask.methods.prior import DirichletProcess
-from bbdask.runtime.checkpoint import Checkpoint
+from bbdask.runtime.checkpoint.folder import Checkpoint
 from bbdask.runtime.engine import Engine
 from bbdask.weights.tiles import derive_key
 

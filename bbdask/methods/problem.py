@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,13 +19,14 @@ from bbdask.errors import FitError, InputError, listing
 from bbdask.functionals.protocol import Fit
 from bbdask.methods import census as censuses
 from bbdask.methods.census import Census
-from bbdask.methods.fingerprint import digest_value
+from bbdask.methods.fingerprint import digest_value, set_arguments
 from bbdask.methods.grouped import Fits, fitted
 from bbdask.methods.options import SHUFFLE, Common
 from bbdask.methods.roles import Roles, without_gaps
 from bbdask.methods.rows import Sweeper, chunk_pieces, reader_for, sent_once
 from bbdask.methods.view import View
 from bbdask.rounds import Program
+from bbdask.runtime.checkpoint import format1
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 
@@ -33,6 +34,8 @@ from bbdask.runtime.jobs import Loads, Piece
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """What is to be fitted, and the facts about the data. It is small, and goes to tasks."""
+
+    fixed_by_facts: ClassVar[bool] = True  # so no part of a request's signature
 
     common: Common
     census: Census
@@ -57,7 +60,8 @@ class Problem:
     def claim_checkpoint(self, engine: Engine, method: str, options: Mapping[str, Any]) -> None:
         if engine.checkpoint is None:
             return
-        common, census = self.common, self.census
+        common, census, functional = self.common, self.census, self.common.functional
+        kept = format1.ATTRIBUTES if engine.checkpoint.version == 1 else ()
         # No column has both, so data without zones keeps its digest.
         levels = {
             name: field.levels or field.zone for name, field in self.view.roles.offered.items()
@@ -65,10 +69,8 @@ class Problem:
         engine.checkpoint.require(
             {
                 "method": method,
-                "model": digest_value(
-                    [type(common.functional), dict(common.functional.arguments())]
-                ),
-                "prior": common.prior and digest_value(vars(common.prior)),
+                "model": digest_value([type(functional), set_arguments(functional, kept)]),
+                "prior": common.prior and digest_value(set_arguments(common.prior, kept)),
                 "data": digest_value([census.digest, [levels[c] for c in self.view.roles.model]]),
                 "chunks": digest_value(list(census.lengths)),
                 **{name: getattr(common, name) for name in ("seed", "cluster", "weights", "by")},

@@ -35,11 +35,11 @@ class Sweeper:
         return run(program, partial(self._answer, label, save))
 
     def _answer(self, label: str, save: bool, request: Request) -> Any:
+        fold = partial(self.engine.fold, label=label, request=request if save else None)
         if isinstance(request, Fanout):
-            items = [Piece(item) for item in request.items]
-            return self.engine.fold(partial(_fan, request.work), items, {}, label, save=save) or []
+            return fold(partial(_fan, request.work), list(map(Piece, request.items)), {}) or []
         work = partial(open_and_visit, self.open, request.visit)
-        return self.engine.fold(work, self.pieces, self.source, label, save=save)
+        return fold(work, self.pieces, self.source)
 
 
 def run_counted(program: Program[T], blocks: Sequence[Any]) -> tuple[T, int]:

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bbdask.functionals.protocol import Block, Fit, Influence, LumpyInfluence, Spacing
+from bbdask.records import record
 from bbdask.rounds import Program, Sweep, add_all
 
 # Clusters that may span blocks are summed in this many hashed bins, to bound the memory.
 CLUSTER_BINS = 2**13
 
 
+@record("influence-sums")
 @dataclass(frozen=True)
 class Spread:
     """Per term, the sum and the largest of the units' squared influences."""
@@ -66,8 +68,8 @@ def measure_spread(
     if influence is None:
         return None
     if clustered and not whole:
-        return {1.0: Spread.of((yield Sweep(partial(_binned, influence))))}
-    return (yield Sweep(partial(_spread, influence, clustered)))
+        return {1.0: Spread.of((yield Sweep(partial(_binned, influence), "binned influence sums")))}
+    return (yield Sweep(partial(_spread, influence, clustered), "influence sums"))
 
 
 def measure_sandwich(
@@ -78,7 +80,7 @@ def measure_sandwich(
     if influence is None:
         return None
     lumpy = isinstance(influence, LumpyInfluence)
-    spreads = yield Sweep(partial(_spread, influence, clustered, joint=lumpy))
+    spreads = yield Sweep(partial(_spread, influence, clustered, joint=lumpy), "influence sums")
     if isinstance(influence, LumpyInfluence):
         spacing = yield from influence.spacing(add_all(spreads.values()).covariance)
     return spreads, spacing, influence
@@ -86,7 +88,9 @@ def measure_sandwich(
 
 def largest_square(influence: Influence, *, clustered: bool) -> Program[np.ndarray]:
     """By term, the largest squared influence of a unit."""
-    return add_all((yield Sweep(partial(_spread, influence, clustered))).values()).largest
+    return add_all(
+        (yield Sweep(partial(_spread, influence, clustered), "influence sums")).values()
+    ).largest
 
 
 def _spread(

@@ -16,7 +16,7 @@ from dask.typing import Key
 
 from bbdask.rounds import add
 from bbdask.runtime import progress as bars
-from bbdask.runtime.checkpoint import Checkpoint
+from bbdask.runtime.checkpoint.folder import Checkpoint
 from bbdask.runtime.graphs import Builder, subtrees
 from bbdask.runtime.jobs import Graph, Piece, Work
 
@@ -78,15 +78,17 @@ class Engine:
         return self.compute(builder, builder.leaves(builder.share(work), pieces), wait=wait)
 
     def fold(
-        self, work: Work, pieces: Sequence[Piece], source: Graph, label: str, *, save: bool = False
+        self, work: Work, pieces: Sequence[Piece], source: Graph, label: str, *, request: Any = None
     ) -> Any:
         """The sum of the pieces' results, always by the same tree, and so to the same last bit.
 
-        With a checkpoint or a bar the tree is computed in waves, left to right.
+        With a checkpoint or a bar the tree is computed in waves, left to right. The sum is saved
+        only if it is given the `request` that it answers.
         """
-        checkpoint, entry = self.checkpoint if save else None, f"round-{self._saved_folds:05d}"
-        self._saved_folds += save
-        done, stack = (checkpoint and checkpoint.load(entry)) or (0, [])
+        checkpoint = None if request is None else self.checkpoint
+        entry, request = f"round-{self._saved_folds:05d}", (request, len(pieces))
+        self._saved_folds += checkpoint is not None
+        done, stack = (checkpoint and checkpoint.load(entry, request)) or (0, [])
         # Each wave reruns what a source's chunks share, such as a join: too dear for a bar.
         in_waves = checkpoint is not None or (bars.wanted(self.progress) and not source)
         size = self.workers if in_waves else len(pieces)
@@ -102,7 +104,7 @@ class Engine:
                     _push(stack, len(run), total)
                 done = stop
                 if checkpoint is not None:
-                    checkpoint.save(entry, (done, stack))
+                    checkpoint.save(entry, (done, stack), request)
                 show(done / len(pieces))
                 if done < len(pieces):
                     size *= 2 if self.elapsed - began < self.wave_seconds / 2 else 1

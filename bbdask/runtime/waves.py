@@ -24,16 +24,18 @@ def waves(
     piece_of: Callable[[list[Any]], Piece],
     source: Graph,
     *,
+    request: Any,
     least: int,
     time_left: Callable[[int], float],
 ) -> Iterator[list[Any]]:
     """Yield lists of the items' results, in order. `work` gives such a list for `piece_of` some.
 
     `time_left(more)` is the time that may be spent if `more` further items are to be used.
-    At least `least` items are done, whatever it says. A checkpoint's results come first.
+    At least `least` items are done, whatever it says. A checkpoint's results come first, if they
+    answer `request`, which stands for all that decides the items and their results.
     """
     done, checkpoint = 0, engine.checkpoint
-    while checkpoint is not None and (saved := checkpoint.load(f"from-{done:09d}")):
+    while checkpoint and (saved := checkpoint.load(f"from-{done:09d}", request)):
         done += len(list(islice(items, len(saved))))
         yield saved
 
@@ -55,7 +57,7 @@ def waves(
         pieces = [piece_of(share) for share in dealt(batch, tasks)]
         results = [one for many in engine.map(work, pieces, source) for one in many]
         if checkpoint is not None:
-            checkpoint.save(f"from-{done:09d}", results)
+            checkpoint.save(f"from-{done:09d}", results, request)
         done += len(results)
         yield results
         pace = (engine.elapsed - began) / -(-len(batch) // workers)

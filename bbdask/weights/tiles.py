@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from bbdask.records import record
 from bbdask.weights.dots import MOST_COLUMNS
 from bbdask.weights.sums import add_noise_sums
 from bbdask.weights.variates import fill_exponential, fill_first_gammas, fill_gamma
@@ -86,6 +87,7 @@ def slab_size(draws: int, width: int = 1) -> int:
     return max(SLAB_ROWS, TILE_CELLS // max(draws, width, 16) // 64 * 64)
 
 
+@record("keyed-weights")
 @dataclass(frozen=True)
 class KeyedWeights(Weights):
     """scale·Gamma(shape), a pure function of (key, unit, draw). Equal units share a variate."""
@@ -197,6 +199,7 @@ def _quads(draws: np.ndarray) -> tuple[np.ndarray, slice | np.ndarray]:
     return quads.astype(np.uint64), 4 * place + draws % 4
 
 
+@record("atom-weights")
 @dataclass(frozen=True)
 class AtomWeights(Weights):
     """A prior's atoms: row i has `mass[i]` in the draw `owner[i]` (rising), and none elsewhere."""

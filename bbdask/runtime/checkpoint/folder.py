@@ -5,15 +5,18 @@ import json
 import os
 import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from bbdask.errors import InputError, StorageError, listing
-from bbdask.runtime.packing import NotPlainError, pack, unpack
+from bbdask.records import NotPlainError, pack, unpack
+from bbdask.runtime.checkpoint import format1
+from bbdask.runtime.checkpoint.requests import Signature
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "bbdask-checkpoint.json"
 _UNFINISHED = ".bbdask-partial"
 # A damaged zip header may claim encryption or an unknown compression, which is a RuntimeError.
@@ -33,20 +36,22 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        self._facts = self._read_manifest()
+        self.version, self._facts = self._read_manifest()
+        #: The entries that were found but not used, as their requests are no longer made.
+        self.stale: list[str] = []
 
-    def _read_manifest(self) -> dict[str, Any]:
+    def _read_manifest(self) -> tuple[int, dict[str, Any]]:
         if not (self.path / MANIFEST).exists():
             if self.path.is_file() or any(p.suffix != _UNFINISHED for p in self.path.glob("*")):
                 raise StorageError(
                     f"checkpoint {str(self.path)!r} exists and is not a bbdask checkpoint; "
                     "name a new or empty folder"
                 )
-            return {}
+            return FORMAT_VERSION, {}
         try:
             manifest = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
             if manifest["format_version"] <= FORMAT_VERSION:
-                return dict(manifest["facts"])
+                return manifest["format_version"], dict(manifest["facts"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise self._damaged(MANIFEST) from error
         raise StorageError(
@@ -70,11 +75,11 @@ class Checkpoint:
             )
         if not facts.keys() <= self._facts.keys():
             self._facts |= facts
-            text = json.dumps({"format_version": FORMAT_VERSION, "facts": self._facts}, indent=1)
+            text = json.dumps({"format_version": self.version, "facts": self._facts}, indent=1)
             self._write(MANIFEST, lambda file: file.write(text.encode()))
 
-    def load(self, entry: str) -> Any:
-        """An entry's value, or None if it was never saved."""
+    def load(self, entry: str, request: Any = None) -> Any:
+        """An entry's value, or None if it was never saved or does not answer this request."""
         file = self.path / f"{entry}.npz"
         if not file.exists():
             return None
@@ -86,16 +91,28 @@ class Checkpoint:
                     for name in archive.namelist()
                 }
             arrays = [saved[f"arr_{i}.npy"] for i in range(len(saved) - 1)]
-            return unpack(json.loads(saved["layout.npy"].tobytes()), arrays)
+            layout = json.loads(saved["layout.npy"].tobytes())
+            if "request" not in layout:  # a folder of format 1 may hold entries of both
+                if format1.solvers_unchanged():
+                    return unpack(format1.migrated(layout), arrays)
+            elif Signature.of(request).matches(layout["request"], arrays[-1]):
+                with suppress(KeyError, TypeError):  # a record that has changed since
+                    return unpack(layout["value"], arrays)
         except _UNREADABLE as error:
             raise self._damaged(file.name) from error
+        self.stale.append(entry)
+        return None
 
-    def save(self, entry: str, value: Any) -> None:
+    def save(self, entry: str, value: Any, request: Any = None) -> None:
         arrays: list[np.ndarray] = []
         try:
-            layout = np.frombuffer(json.dumps(pack(value, arrays)).encode(), np.uint8)
+            packed = pack(value, arrays)
         except NotPlainError:
             return  # gathered data frames: a resumed run reads them from the source again
+        signature = Signature.of(request)
+        text = json.dumps({"format": FORMAT_VERSION, "request": signature.digest, "value": packed})
+        layout = np.frombuffer(text.encode(), np.uint8)
+        arrays.append(signature.sums)
         self._write(f"{entry}.npz", lambda file: np.savez(file, *arrays, layout=layout))
 
     def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:

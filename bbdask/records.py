@@ -1,15 +1,28 @@
 """Partial results as JSON plus arrays, so that a checkpoint needs no pickle."""
 
 import dataclasses
-import importlib
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+Kind = TypeVar("Kind", bound=type)
+_BY_TAG: dict[str, type] = {}
+_TAGS: dict[type, str] = {}
+
 
 class NotPlainError(Exception):
-    """A value holds something other than numbers, text and containers of them."""
+    """A value holds something other than numbers, text, records and containers of them."""
+
+
+def record(tag: str) -> Callable[[Kind], Kind]:
+    """Let a dataclass go into checkpoints. Its tag must stay; its name and module need not."""
+
+    def register(kind: Kind) -> Kind:
+        _BY_TAG[tag], _TAGS[kind] = kind, tag
+        return kind
+
+    return register
 
 
 def pack(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -23,29 +36,23 @@ def pack(value: Any, arrays: list[np.ndarray]) -> Any:
         return {type(value).__name__: [pack(item, arrays) for item in value]}
     if type(value) is dict:
         return {"dict": [[pack(key, arrays), pack(item, arrays)] for key, item in value.items()]}
-    kind = type(value)
-    if dataclasses.is_dataclass(value) and kind.__module__.startswith("bbdask."):
+    if type(value) in _TAGS:
         fields = {f.name: pack(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
-        return {"record": [kind.__module__, kind.__name__, fields]}
-    raise NotPlainError(kind.__name__)
+        return {"record": [_TAGS[type(value)], fields]}
+    raise NotPlainError(type(value).__name__)
 
 
 def unpack(packed: Any, arrays: list[np.ndarray]) -> Any:
+    """The inverse of `pack`. An unknown tag is a KeyError, and unknown fields a TypeError."""
     if not isinstance(packed, dict):
         return packed
-    ((tag, body),) = packed.items()
-    if tag in ("array", "scalar"):
-        return arrays[body] if tag == "array" else arrays[body][()]
-    if tag in ("tuple", "list"):
+    ((form, body),) = packed.items()
+    if form in ("array", "scalar"):
+        return arrays[body] if form == "array" else arrays[body][()]
+    if form in ("tuple", "list"):
         items = [unpack(item, arrays) for item in body]
-        return tuple(items) if tag == "tuple" else items
-    if tag == "dict":
+        return tuple(items) if form == "tuple" else items
+    if form == "dict":
         return {unpack(key, arrays): unpack(item, arrays) for key, item in body}
-    module, name, fields = body
-    kind = None
-    if module.startswith("bbdask."):
-        with suppress(ModuleNotFoundError):
-            kind = getattr(importlib.import_module(module), name, None)
-    if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
-        raise ValueError(f"{module}.{name} is not one of bbdask's records")
-    return kind(**{field: unpack(item, arrays) for field, item in fields.items()})
+    tag, fields = body
+    return _BY_TAG[tag](**{field: unpack(item, arrays) for field, item in fields.items()})

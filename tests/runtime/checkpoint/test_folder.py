@@ -1,4 +1,4 @@
-"""Checkpoints. To make the stored ones for a new format: python -m tests.runtime.test_checkpoint"""
+"""Resuming from checkpoints, and refusing those that are damaged or of another run."""
 
 import errno
 import json
@@ -14,14 +14,14 @@ import pandas as pd
 import pytest
 
 import bbdask as bb
-from bbdask.runtime.checkpoint import FORMAT_VERSION, MANIFEST, Checkpoint
+from bbdask.runtime.checkpoint.folder import MANIFEST, Checkpoint
 from tests.methods.support import METHODS, PRIOR, STRICT, assert_same, base, people, quick, quietly
 from tests.runtime.tripwires import PowerCutError, calls, counted_mean, run, undisturbed
 
 pytestmark = STRICT
 every_method = pytest.mark.parametrize("method", [*METHODS, "bootstrap"])
 LINE = bb.Linear("y ~ x")
-STORED = Path(__file__).with_name("checkpoints")
+STORED = Path(__file__).parent
 
 
 def contents(folder):
@@ -187,13 +187,15 @@ def test_a_damaged_entry_is_named_and_can_be_deleted(method, damage, tmp_path):
 def test_no_flipped_bit_gives_another_value(tmp_path):
     checkpoint = Checkpoint(tmp_path)
     checkpoint.save("entry", (3, [np.arange(2.0)]))
-    whole = (tmp_path / "entry.npz").read_bytes()
+    whole, refused = (tmp_path / "entry.npz").read_bytes(), 0
+    np.testing.assert_equal(checkpoint.load("entry"), (3, [np.arange(2.0)]))
     for at in range(len(whole)):
         (tmp_path / "entry.npz").write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
         try:
             np.testing.assert_equal(checkpoint.load("entry"), (3, [np.arange(2.0)]))
         except bb.BBDaskError:
-            continue
+            refused += 1
+    assert len(whole) / 2 < refused < len(whole)  # a zip's dates, for one, have no checksum
 
 
 @pytest.mark.parametrize(
@@ -264,12 +266,4 @@ def test_a_stored_checkpoint_of_format_1_still_resumes(method, tmp_path):
     got = stored_run(method, checkpoint=folder)
     np.testing.assert_allclose(got.draws, stored_run(method).draws, rtol=1e-6)
     assert before.items() <= contents(folder).items()
-
-
-if __name__ == "__main__":
-    for method in ("lossless", "blbb", "sdbb"):
-        folder = STORED / f"format-{FORMAT_VERSION}-{method}"
-        with dask.config.set(scheduler="sync"):
-            stored_run(method, checkpoint=folder)
-        if method != "lossless":
-            entries(folder)[-1].unlink()
+    assert "checkpoint" not in got.diagnostics

@@ -1,0 +1,1 @@
+"""Finished work on disk, from which the same call resumes."""
