@@ -8,9 +8,45 @@ from inspect import currentframe
 from pathlib import Path
 from types import ModuleType
 
+_MARK = "\ufdd0"  # a code point that Unicode keeps out of all text
+
+
+def option(name: str, value: object = ...) -> str:
+    """An option as a message names it, marked so that the command line can show its flag.
+
+    >>> error = InputError(f"say {option('decimal', ',')}, or name the {option('columns=')}")
+    >>> str(error), message_of(error).options
+    ("say decimal=',', or name the columns=", ["decimal=','", 'columns='])
+    """
+    return _MARK + (name if value is ... else f"{name}={value!r}") + _MARK
+
+
+class Message(str):
+    """Text for the user that knows which options it names. `marked` goes into other messages."""
+
+    marked: str
+
+    def __new__(cls, text: str) -> "Message":
+        message = super().__new__(cls, text.replace(_MARK, ""))
+        message.marked = getattr(text, "marked", text)
+        return message
+
+    @property
+    def options(self) -> list[str]:
+        return self.marked.split(_MARK)[1::2]
+
+
+def message_of(error: BaseException) -> Message:
+    """An error's or a warning's message, with the options that it names."""
+    ours = isinstance(error, BBDaskError | BBDaskWarning) and error.args
+    return Message(error.args[0] if ours else str(error))
+
 
 class BBDaskError(Exception):
     """The base of every error that bbdask raises on purpose."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(Message(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class InputError(BBDaskError, ValueError):
@@ -42,7 +78,7 @@ def warn(message: str) -> None:
     package, frame, level = str(Path(__file__).parent), currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, BBDaskWarning, stacklevel=level)
+    warnings.warn(BBDaskWarning(Message(message)), stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -5,16 +5,20 @@ its result. It never learns whether the blocks are one subset in memory or a clu
 Programs are deterministic, so a checkpoint resumes one with the answers to the same requests.
 """
 
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from bbdask.errors import FitError
 from bbdask.records import record
 
 T = TypeVar("T")
+Name: TypeAlias = tuple[int, Any]
+# A shared sweep's total holds every served program's, so this bounds its size.
+MAX_TOGETHER = 128
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,49 @@ def run(program: Program[T], answer: Callable[[Request], Any]) -> T:
         except StopIteration as end:
             return end.value
         reply = answer(request)
+
+
+def together(
+    programs: Mapping[Name, Program[Any]], split: Callable[[Any], Mapping[int, Any]]
+) -> Program[dict[Name, Any]]:
+    """Run programs in the same sweeps. One that raises a `FitError` has it for its result.
+
+    A program is named (group, purpose), and visits `split(block)[group]` where there is one.
+    """
+    results: dict[Name, Any] = {}
+    waiting: dict[Name, Request] = {}
+
+    def advance(name: Name, reply: Any) -> None:
+        waiting.pop(name, None)
+        try:
+            if isinstance(reply, FitError):
+                raise reply
+            waiting[name] = programs[name].send(reply)
+        except StopIteration as end:
+            results[name] = end.value
+        except FitError as error:
+            results[name] = error
+
+    for name in programs:
+        advance(name, None)
+    while waiting:
+        name, request = next(iter(waiting.items()))
+        if isinstance(request, Fanout):
+            advance(name, (yield request))
+            continue
+        asked = [(name, ask) for name, ask in waiting.items() if isinstance(ask, Sweep)]
+        sweeps = dict(asked[:MAX_TOGETHER])
+        totals = (yield Sweep(partial(_visit_together, sweeps, split))) or {}
+        for name in sweeps:
+            advance(name, totals.get(name, FitError("it has no rows")))
+    return {name: results[name] for name in programs}
+
+
+def _visit_together(
+    sweeps: Mapping[Name, Sweep], split: Callable[[Any], Mapping[int, Any]], block: Any
+) -> dict[Name, Any]:
+    parts = split(block)
+    return {name: sweep.visit(parts[name[0]]) for name, sweep in sweeps.items() if name[0] in parts}
 
 
 def answer_here(request: Request, blocks: Sequence[Any]) -> Any:

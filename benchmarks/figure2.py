@@ -15,12 +15,12 @@ from distributed import Client
 
 import bbdask as bb
 
-MOST_POINTS = 12
+MAX_POINTS = 12
 
 
 def course(history: pd.DataFrame, full: pd.DataFrame) -> Iterator[dict]:
     moments = history.dropna(subset="lower").groupby("elapsed")
-    keep = set(np.linspace(0, len(moments) - 1, MOST_POINTS).round())
+    keep = set(np.linspace(0, len(moments) - 1, MAX_POINTS).round())
     for number, (elapsed, step) in enumerate(moments):
         if number in keep:
             step = step.set_index("term")

@@ -51,7 +51,7 @@ def judged(post: bb.Posterior, exact: pd.DataFrame, share: float) -> dict:
 def runs_of(cases: list[Case], seeds: range, draws: int, number: int) -> Iterator[dict]:
     case = cases[number]
     exact = bb.lossless(case.functional, case.frame, draws=draws, seed=2**32, **case.options)
-    cluster = case.options.get("cluster", case.functional.groups)
+    cluster = case.options.get("cluster", getattr(case.functional, "groups", None))
     for seed in seeds:
         with TemporaryDirectory() as folder:
             store = bb.shuffle(case.frame, f"{folder}/rows.zarr", cluster=cluster, seed=seed)

@@ -14,8 +14,8 @@ LAYERS = [
     {"errors", "records", "rounds", "weights"},
     {"functionals"},
     {"posterior"},
-    {"data"},
     {"runtime"},
+    {"data"},
     {"methods"},
     {"__init__"},
     {"cli"},
@@ -46,8 +46,6 @@ def is_allowed(part, name):
     top, *rest = name.split(".")
     if top != "bbdask":
         return not (top in DASK and part in WITHOUT_DASK)
-    if part == "data" and rest[:2] == ["runtime", "jobs"]:
-        return True
     target = rest[0] if rest and rest[0] in HEIGHT else "__init__"
     return HEIGHT[target] <= HEIGHT[part]
 
@@ -70,8 +68,8 @@ def test_imports_point_down():
     ("source", "code"),
     [
         ("bbdask/data/a.py", "import bbdask.methods.blbb"),
-        ("bbdask/data/a.py", "from bbdask.runtime import slurm"),
-        ("bbdask/data/a.py", "from ..runtime.slurm import slurm"),
+        ("bbdask/runtime/a.py", "from bbdask.data import table"),
+        ("bbdask/runtime/a.py", "from ..data.table import Table"),
         ("bbdask/posterior/a.py", "from bbdask.runtime.jobs import Job"),
         ("bbdask/posterior/a.py", "def f():\n    from bbdask import data"),
         ("bbdask/methods/a.py", "import bbdask as bb"),

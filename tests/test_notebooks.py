@@ -10,7 +10,7 @@ import pytest
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 REFRESH = runpy.run_path(str(FOLDER / "refresh.py"))
-MOST_BYTES = 300_000
+MAX_BYTES = 300_000
 LOCAL_PATH = re.compile(r"/(tmp|home|root|work|Users|var)/|site-packages|[A-Z]:\\\\")
 each_notebook = pytest.mark.parametrize("path", REFRESH["NOTEBOOKS"], ids=lambda path: path.stem)
 
@@ -38,7 +38,7 @@ def test_it_is_committed_as_run_from_top_to_bottom(path):
         assert ("image/png" in shown) == (".plot(" in cell.source), cell.source
     assert not kinds & {"error", "stderr"}  # a warning or a progress bar
     assert not LOCAL_PATH.search(re.sub(r'"image/png": "[^"]*"', "", json.dumps(notebook)))
-    assert path.stat().st_size < MOST_BYTES
+    assert path.stat().st_size < MAX_BYTES
 
 
 @each_notebook

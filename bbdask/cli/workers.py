@@ -19,14 +19,14 @@ from bbdask.errors import BBDaskError, warn
 
 CONNECT_SECONDS = 5
 CONNECT_SETTING = "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"
-MOST_WORKERS_PER_CORE = 4
+MAX_WORKERS_PER_CORE = 4
 
 
 @contextmanager
 def running(args: Namespace) -> Iterator[None]:
     if args.scheduler and (args.workers or args.threads):
         raise UsageError("--scheduler has its own workers; leave out --workers and --threads")
-    if args.workers and args.workers > (most := MOST_WORKERS_PER_CORE * (os.cpu_count() or 1)):
+    if args.workers and args.workers > (most := MAX_WORKERS_PER_CORE * (os.cpu_count() or 1)):
         raise UsageError(f"--workers {args.workers} is more than the {most} this machine can use")
     with ExitStack() as stack:
         if args.scratch:

@@ -14,7 +14,7 @@ from bbdask.data.labels import distinct_labels, uuid_labels
 from bbdask.data.zones import zone_name, zone_of_objects
 from bbdask.errors import BBDaskWarning, InputError
 
-MOST_DECLARED_LEVELS = 100_000
+MAX_DECLARED_LEVELS = 100_000
 MASKED = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
 
 _NUMPY_KINDS: dict[str, Kind] = {
@@ -81,7 +81,7 @@ def _are_long_ids(numbers: np.ndarray) -> bool:
 
 def declared(levels: pd.Index, ordered: bool = True) -> Field:
     """A text field whose levels come in this order."""
-    if not 0 < len(levels) <= MOST_DECLARED_LEVELS:
+    if not 0 < len(levels) <= MAX_DECLARED_LEVELS:
         return Field("text")
     plain = _plain_levels(levels).unique()
     unordered = not (ordered or plain.is_monotonic_increasing)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from bbdask.data.columns import Column, Columns, row_count
 
-MOST_LEVELS = 10_000
-MOST_NUMBERS = 256
-MOST_PATTERNS = 256
-MOST_CELLS = 50_000
+MAX_LEVELS = 10_000
+MAX_NUMBERS = 256
+MAX_PATTERNS = 256
+MAX_CELLS = 50_000
 
 # The columns that are missing in a row, in the table's order.
 Pattern: TypeAlias = tuple[str, ...]
@@ -71,12 +71,12 @@ class Census:
         return census
 
     def __add__(self, other: "Census") -> "Census":
-        patterns = _merged(self.patterns, other.patterns, MOST_PATTERNS + 1)
+        patterns = _merged(self.patterns, other.patterns, MAX_PATTERNS + 1)
         levels = {n: _merged(self.levels[n], other.levels[n], self.limits[n]) for n in self.levels}
         cells = {
             name: None
             if patterns is None or counts is None
-            else _merged(self.cells[name], other.cells[name], MOST_CELLS)
+            else _merged(self.cells[name], other.cells[name], MAX_CELLS)
             for name, counts in levels.items()
         }
         missing = {name: count + other.missing[name] for name, count in self.missing.items()}
@@ -144,7 +144,7 @@ def _patterns(absent: dict[str, np.ndarray]) -> tuple[list[Pattern], np.ndarray,
     patterns: list[Pattern] = [()] if absent else []
     for name, mask in absent.items():
         which, pairs = pd.factorize(2 * which + mask[rows])
-        if len(pairs) > MOST_PATTERNS:
+        if len(pairs) > MAX_PATTERNS:
             return None
         patterns = [patterns[pair // 2] + (name,) * (pair % 2) for pair in pairs.tolist()]
     return patterns, rows, which
@@ -152,8 +152,8 @@ def _patterns(absent: dict[str, np.ndarray]) -> tuple[list[Pattern], np.ndarray,
 
 def _level_limit(column: Column) -> int:
     if isinstance(column, pd.Categorical):
-        return MOST_LEVELS
-    return MOST_NUMBERS if column.dtype.kind in "iufb" else -1
+        return MAX_LEVELS
+    return MAX_NUMBERS if column.dtype.kind in "iufb" else -1
 
 
 def _coded(column: Column, limit: int) -> tuple[np.ndarray, list[Any], dict[Any, int]] | None:
@@ -179,7 +179,7 @@ def _cells(
 ) -> dict[tuple[Pattern, Any], int] | None:
     counts = np.bincount((which * len(values) + codes)[codes >= 0])
     cells = np.flatnonzero(counts).tolist()
-    if len(cells) > MOST_CELLS:
+    if len(cells) > MAX_CELLS:
         return None
     size = len(values)
     return {(patterns[cell // size], values[cell % size]): int(counts[cell]) for cell in cells}

@@ -16,6 +16,9 @@ from bbdask.records import record
 from bbdask.rounds import Program, ready
 from bbdask.weights.tiles import Weights
 
+# The draws are taken in batches, so that a sweep's total has at most so many numbers.
+MAX_DRAW_SUMS = 2**23
+
 
 @dataclass(frozen=True)
 class Numbers:
@@ -70,13 +73,13 @@ class Layout:
 class Block:
     """Some rows, with nothing missing or infinite, and their weights.
 
-    `data` is float64, C-ordered, variables × rows; for `Frame` inputs, a DataFrame. `groups`
-    holds a uint64 id per row if the functional asks for groups, and no group spans two blocks.
+    `data` is float64, C-ordered, variables × rows; for `Frame` inputs, a DataFrame. `subjects`
+    holds a uint64 id per row if the functional has subjects, and none of them spans two blocks.
     """
 
     data: Any
     weights: Weights
-    groups: np.ndarray | None = None
+    subjects: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.weights.mean)
@@ -87,8 +90,8 @@ class Block:
             data = self.data.take(rows, axis=1)
         else:
             data = self.data.take(rows).reset_index(drop=True)
-        groups = None if self.groups is None else self.groups[rows]
-        return Block(data, self.weights.take(rows), groups)
+        subjects = None if self.subjects is None else self.subjects[rows]
+        return Block(data, self.weights.take(rows), subjects)
 
 
 # A block's ∂estimate/∂weight at the mean weights, terms × rows.
@@ -190,12 +193,15 @@ class Functional(ABC):
     """Something to estimate: a function of a weighted data set."""
 
     inputs: Inputs
-    #: A column whose equal values are one unit, and must be seen together.
-    groups: str | None = None
     #: False if `fit` gathers every row in one place.
     out_of_core: bool = True
     #: False if the posterior is lumpy, so that it is not expected to match the sandwich.
     smooth: bool = True
+
+    @property
+    def subjects(self) -> str | None:
+        """A column whose equal values are one unit and must be seen together, if there is one."""
+        return None
 
     @abstractmethod
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
@@ -204,6 +210,18 @@ class Functional(ABC):
         `start` is a guess at the estimate. The first sweep must not depend on it, as the
         subset methods make that sweep before they have a guess.
         """
+
+    def term_count(self, layout: Layout) -> int:
+        """The number of terms, as far as it is known before a fit."""
+        return len(layout.parts.get("terms", ())) or 1
+
+    def min_rows(self, layout: Layout) -> int:
+        """The fewest rows that could be fitted."""
+        return self.term_count(layout) if isinstance(self.inputs, Formula) else 0
+
+    def draw_sums(self, width: int, draws: int) -> int:
+        """A forecast of the numbers in one sweep's total, for rows of `width` variables."""
+        return min(MAX_DRAW_SUMS, draws * width**2 // 2)
 
     def shortcut(self, layout: Layout) -> Shortcut | None:
         """A quicker way to what `fit` and one draw of `roots` give, for the layout's "terms"."""

@@ -17,7 +17,7 @@ from bbdask.methods.schedule import Ruler, Subset, even_edges
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Piece
 
-MOST_OUTLIERS = 4  # each may cost the reading of a chunk
+MAX_OUTLIERS = 4  # each may cost the reading of a chunk
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def as_shuffled(common: Common, table: Table, reader: Reader, declared: bool) ->
         return None
     if table.shuffled and table.cluster == common.unit:
         ruler, outliers = Ruler.of(reader.edges[-1], table.grains), table.outliers([*reader.blank])
-        return Shuffled(reader, ruler, table.subset_size, outliers=outliers[:MOST_OUTLIERS])
+        return Shuffled(reader, ruler, table.subset_size, outliers=outliers[:MAX_OUTLIERS])
     if not declared or common.unit is not None:
         return None
     own = not table.in_memory and reader.count > 1
@@ -78,7 +78,7 @@ def shuffle_if_needed(
     table, reader = stack.enter_context(rearranged(engine, problem, table, common.unit))
     assert reader.edges is not None
     ruler, outliers = Ruler.of(reader.edges[-1], table.grains), table.outliers([*reader.blank])
-    return Shuffled(reader, ruler, None, outliers=outliers[:MOST_OUTLIERS]), True
+    return Shuffled(reader, ruler, None, outliers=outliers[:MAX_OUTLIERS]), True
 
 
 def require_usable_size(engine: Engine, problem: Problem, ruler: Ruler, size: int) -> None:

@@ -101,7 +101,7 @@ def asymptotic(
         raise InputError(
             "asymptotic cannot take a prior, which vanishes in its limit; use lossless"
         )
-    if cov == "model" and cluster not in (None, functional.groups):
+    if cov == "model" and cluster not in (None, functional.subjects):
         raise InputError("cov='model' ignores clusters; with cluster=, use cov='sandwich'")
     if not functional.out_of_core:
         raise InputError(

@@ -26,7 +26,7 @@ from bbdask.methods.view import Chunk, View
 from bbdask.weights.tiles import KeyedWeights
 
 BATCH_CELLS = 2**21
-MOST_SUBSETS = 256
+MAX_SUBSETS = 256
 
 
 def _shortcut(common: Common, view: View, draws: int) -> Shortcut | None:
@@ -47,7 +47,7 @@ def subsets_at_once(
     """The size of batch for what `little_for` gives."""
     if not reader.seeks or _shortcut(common, view, draws) is None:
         return 1
-    return int(np.clip(BATCH_CELLS / (subset_rows * view.width), 1, MOST_SUBSETS))
+    return int(np.clip(BATCH_CELLS / (subset_rows * view.width), 1, MAX_SUBSETS))
 
 
 @dataclass(frozen=True)

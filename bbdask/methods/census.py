@@ -16,8 +16,8 @@ from bbdask.methods.roles import Roles, complete_rows, gaps
 from bbdask.rounds import add
 from bbdask.runtime.jobs import Loads
 
-MOST_LEVELS = 10_000
-MOST_GROUPS = 1_000
+MAX_LEVELS = 10_000
+MAX_GROUPS = 1_000
 SAMPLED_IDS = 2**14
 
 
@@ -35,7 +35,7 @@ class Levels:
             codes, values = pd.factorize(column)
         counts = np.bincount(codes, minlength=len(values))
         used = np.flatnonzero(counts)
-        if len(used) > MOST_LEVELS:
+        if len(used) > MAX_LEVELS:
             return cls(None)
         return cls(dict(zip(pd.Index(values[used]).tolist(), counts[used].tolist(), strict=True)))
 
@@ -43,7 +43,7 @@ class Levels:
         if self.counts is None or other.counts is None:
             return Levels(None)
         counts = add(self.counts, other.counts)
-        return Levels(counts if len(counts) <= MOST_LEVELS else None)
+        return Levels(counts if len(counts) <= MAX_LEVELS else None)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def count_piece(roles: Roles, with_digest: bool, label: Any, loads: Loads) -> di
     masks = gaps(raw)
     columns = take(raw, complete_rows(masks)) if masks else raw
     counted = [name for name in roles.model if roles.offered[name].kind in ("text", "boolean")]
-    counted += [n for n in (roles.unit, roles.groups) if n and isinstance(raw[n], pd.Categorical)]
+    counted += [n for n in (roles.unit, roles.subjects) if n and isinstance(raw[n], pd.Categorical)]
     total: dict[str, Any] = {
         "lengths": [row_count(raw)],
         "rows": row_count(columns),
@@ -110,15 +110,15 @@ def count_piece(roles: Roles, with_digest: bool, label: Any, loads: Loads) -> di
     if roles.unit is not None:
         units = hash_ids(columns[roles.unit])
         total["units"] = IdSample.of(units, units)
-        if roles.groups not in (None, roles.unit):
-            total["groups"] = IdSample.of(hash_ids(columns[str(roles.groups)]), units)
+        if roles.subjects not in (None, roles.unit):
+            total["groups"] = IdSample.of(hash_ids(columns[str(roles.subjects)]), units)
     return total
 
 
 def from_counts(roles: Roles, total: dict[str, Any]) -> Census:
     if "groups" in total and not total["groups"].nested:
         raise InputError(
-            f"some groups of {roles.groups!r} span several values of cluster={roles.unit!r}; "
+            f"some groups of {roles.subjects!r} span several values of cluster={roles.unit!r}; "
             "a group must lie within one cluster"
         )
     rows = total["rows"]
@@ -136,7 +136,7 @@ def from_counts(roles: Roles, total: dict[str, Any]) -> Census:
 
 def from_metadata(roles: Roles, table: Table, lengths: Sequence[int]) -> Census | None:
     """A store's own counts, where they are enough."""
-    if roles.unit not in (None, table.cluster) or roles.groups not in (None, roles.unit):
+    if roles.unit not in (None, table.cluster) or roles.subjects not in (None, roles.unit):
         return None
     profile = table.profile(roles.columns)
     if profile is None or (roles.by is not None and roles.by not in profile.levels):
@@ -173,8 +173,8 @@ def require_usable(census: Census, roles: Roles, missing: str) -> None:
         raise InputError(
             f"column {roles.unit!r} has only one cluster, and one cluster cannot show its spread"
         )
-    if roles.by is not None and not 0 < len(census.levels.get(roles.by, ())) <= MOST_GROUPS:
+    if roles.by is not None and not 0 < len(census.levels.get(roles.by, ())) <= MAX_GROUPS:
         raise InputError(
-            f"by={listing([roles.by])} has more than {MOST_GROUPS:,} distinct values; "
+            f"by={listing([roles.by])} has more than {MAX_GROUPS:,} distinct values; "
             "bin it, or did you mean cluster=?"
         )

@@ -15,7 +15,7 @@ from bbdask.methods.view import Chunk
 from bbdask.rounds import Largest, Program, Sweep
 
 # With clusters, the groups' covariance is one matrix, with at most so many rows.
-MOST_JOINT = 2000
+MAX_JOINT = 2000
 # A quantile keeps the textbook kernel's sd, which other software gives too, within this share of
 # the sd that the rows beside it show.
 KERNEL_MARGIN = 0.12
@@ -52,9 +52,9 @@ def covariance_of(fits: Fits, *, model: bool, clustered: bool) -> Program[Covari
     found = {group: found[group] for group in fitted(fits)}
     if model or not found:
         return Covariance({(group, group): value for group, value in found.items()})
-    if clustered and (size := sum(len(good[g].terms) for g in found)) > MOST_JOINT:
+    if clustered and (size := sum(len(good[g].terms) for g in found)) > MAX_JOINT:
         raise InputError(
-            f"with clusters, asymptotic takes up to {MOST_JOINT:,} groups × terms, "
+            f"with clusters, asymptotic takes up to {MAX_JOINT:,} groups × terms, "
             f"not {size:,}; use lossless"
         )
     blocks, largest = yield Sweep(partial(_sandwich, found, clustered), "sandwich")

@@ -53,7 +53,7 @@ def _similar_levels(problem: Problem) -> Iterator[Check]:
     roles = problem.view.roles
     # A function that is given every column may use none of the text.
     used = () if problem.common.functional.inputs == Frame() else roles.model
-    for column in dict.fromkeys((*used, roles.by, roles.unit, roles.groups)):
+    for column in dict.fromkeys((*used, roles.by, roles.unit, roles.subjects)):
         if column and (alike := _look_alikes(problem.census.levels.get(column, ()))):
             shown = "; ".join(listing(levels, 4) for levels in alike[:3])
             more = f"; and {len(alike) - 3:,} more sets" if len(alike) > 3 else ""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bbdask.data.encoding import circular_factors
+from bbdask.data.formula import circular_factors
 from bbdask.errors import FitError, listing
 from bbdask.functionals.protocol import Spacing
 from bbdask.methods.cells import FEW_CLUSTERS

@@ -2,60 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from operator import attrgetter
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from bbdask import rounds
 from bbdask.errors import FitError
 from bbdask.functionals.protocol import Fit, Functional, Layout
-from bbdask.methods.view import Chunk, View
-from bbdask.rounds import Fanout, Program, Request, Sweep
+from bbdask.methods.view import View
+from bbdask.rounds import Name, Program, Sweep
 
 T = TypeVar("T")
-# A sweep's result holds every served program's, so this bounds its size.
-MOST_AT_ONCE = 128
-
-Name: TypeAlias = tuple[int, Any]  # a group's number, and what the program is for
 Fits: TypeAlias = dict[int, Fit | FitError]
 
 
 def together(programs: Mapping[Name, Program[Any]]) -> Program[dict[Name, Any]]:
     """Run programs over blocks as one program over chunks. One that cannot fit gives its error."""
-    results: dict[Name, Any] = {}
-    waiting: dict[Name, Request] = {}
-
-    def advance(name: Name, reply: Any) -> None:
-        waiting.pop(name, None)
-        try:
-            if isinstance(reply, FitError):
-                raise reply
-            waiting[name] = programs[name].send(reply)
-        except StopIteration as end:
-            results[name] = end.value
-        except FitError as error:
-            results[name] = error
-
-    for name in programs:
-        advance(name, None)
-    while waiting:
-        name, request = next(iter(waiting.items()))
-        if isinstance(request, Fanout):
-            advance(name, (yield request))
-            continue
-        sweeps = [(name, ask) for name, ask in waiting.items() if isinstance(ask, Sweep)]
-        visits = dict(sweeps[:MOST_AT_ONCE])
-        totals = (yield Sweep(partial(_visit_groups, visits))) or {}
-        for name in visits:
-            advance(name, totals.get(name, FitError("it has no rows")))
-    return {name: results[name] for name in programs}
-
-
-def _visit_groups(visits: Mapping[Name, Sweep], chunk: Chunk) -> dict[Name, Any]:
-    return {
-        name: sweep.visit(chunk.blocks[name[0]])
-        for name, sweep in visits.items()
-        if name[0] in chunk.blocks
-    }
+    return rounds.together(programs, attrgetter("blocks"))
 
 
 def fit_groups(functional: Functional, view: View) -> Program[Fits]:

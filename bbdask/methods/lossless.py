@@ -138,13 +138,13 @@ class Lossless:
             problem, reader = set_up(engine, self.common, table)
             asked = {"draws": self.draws, "tolerance": self.tolerance}
             problem.claim_checkpoint(engine, "lossless", asked)
-            gather = self.common.functional.groups
+            gather = self.common.functional.subjects
             with whole_table(engine, problem, table, reader, gather) as (whole, reader):
                 return self._finish(engine, reader, _Fitted(whole, *whole.fit(engine, reader)))
 
     def delayed(self, table: Table) -> Any:
         columns = Roles.of(self.common, table.schema).columns
-        plain = self.common.functional.groups is None and self.common.checkpoint is None
+        plain = self.common.functional.subjects is None and self.common.checkpoint is None
         if plain and self.tolerance is None:
             reader = reader_for(table, columns)
             if lazy.can_stage(reader.graph):
@@ -176,7 +176,7 @@ class Lossless:
         if self.tolerance is None:
             return range(self.draws or DRAWS)
         # A normal posterior's sd has the relative error 1/√(2·draws).
-        return range(min(self.draws or options.MOST_DRAWS, max(200, int(0.5 / self.tolerance**2))))
+        return range(min(self.draws or options.MAX_DRAWS, max(200, int(0.5 / self.tolerance**2))))
 
     def _prior_pieces(self, draws: range) -> list[Piece]:
         if self.common.prior is None:

@@ -24,7 +24,7 @@ from bbdask.weights.tiles import derive_key
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MOST_DRAWS = 10**7
+MAX_DRAWS = 10**7
 # Each use of the seed gets its own key.
 LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL = range(6)
 
@@ -51,7 +51,7 @@ def explains_options(method: Callable[P, T]) -> Callable[P, T]:
 
 
 def _text_options() -> type[Any]:
-    from bbdask.data.text.options import TextOptions  # the readers are slow to import
+    from bbdask.data.readers.text.options import TextOptions  # the readers are slow to import
 
     return TextOptions
 
@@ -91,7 +91,7 @@ def flag(value: Any, name: str) -> bool:
 
 
 def draw_count(value: Any) -> int | None:
-    return None if value is None else whole(value, "draws", 1, MOST_DRAWS)
+    return None if value is None else whole(value, "draws", 1, MAX_DRAWS)
 
 
 def relative_error(value: Any) -> float | None:
@@ -103,7 +103,7 @@ def relative_error(value: Any) -> float | None:
 
 def most_draws_for(tolerance: float) -> int:
     """Where to give up on a tolerance: twenty times the draws that a normal posterior needs."""
-    return min(MOST_DRAWS, max(2000, int(10 / tolerance**2)))
+    return min(MAX_DRAWS, max(2000, int(10 / tolerance**2)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +146,7 @@ class Common:
         for name, column in {"cluster": cluster, "weights": weights, "by": by}.items():
             if column is not None:
                 checks.text(column, f"{name} names a column, so it")
-        if by is not None and by in (cluster, functional.groups):
+        if by is not None and by in (cluster, functional.subjects):
             raise InputError(f"by={by!r} is also the cluster: each group would be one cluster")
         if prior is not None and not isinstance(prior, DirichletProcess):
             raise InputTypeError(f"prior must be a bb.DirichletProcess, not {type(prior).__name__}")
@@ -178,7 +178,7 @@ class Common:
     @property
     def unit(self) -> str | None:
         """The column whose equal values share a weight; None if every row has its own."""
-        return self.cluster if self.cluster is not None else self.functional.groups
+        return self.cluster if self.cluster is not None else self.functional.subjects
 
     @property
     def noun(self) -> str:

@@ -29,9 +29,9 @@ from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 
 FIRST_ROWS, GROWTH = 512, 4
-LEAST_ROWS, MOST_CELLS = 8192, 2**21
+MIN_ROWS, MAX_CELLS = 8192, 2**21
 # Levels with fewer rows than this in the sample are left out of it, lest the trial fit fail.
-LEAST_PER_LEVEL = 12
+MIN_PER_LEVEL = 12
 # A sample is read at so many places; in memory, where they cost little, at the second number.
 PLACES, PLACES_IN_MEMORY = 4, 256
 
@@ -122,7 +122,7 @@ class Trial:
         """If no sample can be fitted, random rows stand in for those of the `whole` table."""
         assert reader.edges is not None
         rows = reader.edges[-1]
-        wanted = min(max(most_rows, LEAST_ROWS), MOST_CELLS // len(self.roles.columns))
+        wanted = min(max(most_rows, MIN_ROWS), MAX_CELLS // len(self.roles.columns))
         places = [PLACES, *[PLACES_IN_MEMORY] * (in_memory and wanted < rows)]
         piece = Piece(rows, [reader.spans(spread_spans(rows, wanted, count)) for count in places])
         ((read, cluster_sizes, timings),) = engine.map(self._sample, [piece], reader.graph)
@@ -217,7 +217,7 @@ class Trial:
             encode = partial(random_chunk, view, rows, shape, binary=binary)
             return trial._time(problem, encode, draws)
 
-        rows = min(max(total, FIRST_ROWS), MOST_CELLS // view.width)
+        rows = min(max(total, FIRST_ROWS), MAX_CELLS // view.width)
         for binary in (False, True) if view.encoder.layout.names else ():
             if timings := self._grow(partial(timer, binary), rows, total):
                 return timings
@@ -242,7 +242,7 @@ class Trial:
                 timings.append(timer(rows, self.draws, shape))
                 spent = timings[-1].seconds.sum()
                 last |= spent > self.seconds * (0.5 if len(timings) > 1 else 4)
-                last |= rows * timings[-1].view.width > MOST_CELLS
+                last |= rows * timings[-1].view.width > MAX_CELLS
             rows = min(rows * GROWTH, available)
         return timings
 
@@ -252,12 +252,12 @@ class Trial:
         for name in dict.fromkeys([*self.roles.model, self.roles.by]):
             if name is not None and self.schema[name].kind == "text" and row_count(columns):
                 codes = columns[name].codes
-                frequent = np.bincount(codes)[codes] >= LEAST_PER_LEVEL
+                frequent = np.bincount(codes)[codes] >= MIN_PER_LEVEL
                 if frequent.mean() > 0.5:
                     columns = take(columns, np.flatnonzero(frequent))
-        if self.roles.groups is not None and self.roles.groups not in self.roles.model:
+        if self.roles.subjects is not None and self.roles.subjects not in self.roles.model:
             made_up = np.arange(row_count(columns)) // 8
-            columns = columns | dict.fromkeys({self.roles.groups, str(self.roles.unit)}, made_up)
+            columns = columns | dict.fromkeys({self.roles.subjects, str(self.roles.unit)}, made_up)
         return columns
 
     def _problem(self, columns: Columns) -> Problem:

@@ -11,7 +11,6 @@ from bbdask.data.chunking import lengths_of
 from bbdask.data.sources import table as as_table
 from bbdask.data.table import Table
 from bbdask.errors import InputError
-from bbdask.functionals.products import MOST_CELLS
 from bbdask.functionals.protocol import Functional
 from bbdask.methods import memory, options
 from bbdask.methods.arrangement import as_shuffled
@@ -130,7 +129,7 @@ class Planner:
         engine = Engine()  # with no checkpoint, whose rounds are the run's
         problem, reader = set_up(engine, self.common, self.table)
         if self.rows * problem.view.width <= SMALL_CELLS:
-            gather = self.common.functional.groups
+            gather = self.common.functional.subjects
             with whole_table(engine, problem, self.table, reader, gather) as (whole, reader):
                 whole.fit(engine, reader)
         return problem
@@ -167,11 +166,11 @@ class Planner:
             + costs.roots(rows) * draws / tried
         )
         cores = self._cores(len(self.lengths)) if functional.out_of_core else self.workers
-        gather = functional.groups is not None and self.table.cluster != self.common.unit
+        gather = functional.subjects is not None and self.table.cluster != self.common.unit
         seconds = self._preparing(costs, gather) + work / cores + sweeps * costs.latency
         view, held = costs.view, max(self.lengths)
         if functional.out_of_core:
-            sums = min(MOST_CELLS, draws * view.width**2 // 2) * view.group_count
+            sums = functional.draw_sums(view.width, draws) * view.group_count
             needed = 8 * held * len(self.roles.columns) + 3 * 8 * sums
             needed += min(held, slice_rows(view)) * memory.row_bytes(view)
         else:

@@ -11,7 +11,7 @@ import pandas as pd
 from bbdask.errors import InputError, InputTypeError
 from bbdask.functionals import checks
 
-MOST_ATOMS = 200_000
+MAX_ATOMS = 200_000
 # Stick-breaking stops when the mass left is this share of the prior's.
 LEFT_OVER = 1e-7
 
@@ -59,8 +59,8 @@ class DirichletProcess:
         if atoms is None and alpha > 10_000:
             raise InputError(f"alpha={alpha:g} is past stick-breaking's 10,000; set atoms= as well")
         whole = isinstance(atoms, numbers.Integral) and not isinstance(atoms, bool)
-        if atoms is not None and not (whole and 1 <= atoms <= MOST_ATOMS):
-            raise InputError(f"atoms must be a whole number from 1 to {MOST_ATOMS:,}, not {atoms}")
+        if atoms is not None and not (whole and 1 <= atoms <= MAX_ATOMS):
+            raise InputError(f"atoms must be a whole number from 1 to {MAX_ATOMS:,}, not {atoms}")
         self.alpha, self.base = float(alpha), checks.function(base, "base")
         self.atoms = None if atoms is None else int(atoms)
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from bbdask.data.chunking import lengths_of
 from bbdask.data.columns import Columns, row_count
-from bbdask.data.encoding import survey
-from bbdask.data.encoding.inputs import factor_columns
+from bbdask.data.formula import survey
+from bbdask.data.formula.inputs import factor_columns
 from bbdask.data.labels import labels_of
-from bbdask.data.shuffle import shuffled
+from bbdask.data.store.shuffle import shuffled
 from bbdask.data.table import Reader, Table
 from bbdask.errors import FitError, InputError, listing
 from bbdask.functionals.protocol import Fit
@@ -85,7 +85,7 @@ def set_up(engine: Engine, common: Common, table: Table) -> tuple[Problem, Reade
     census = _take_census(engine, common, roles, table, reader)
     censuses.require_usable(census, roles, common.missing)
     factors = factor_columns(common.functional.inputs, roles.offered)
-    labels = dict.fromkeys((*factors, roles.by, roles.unit, roles.groups))
+    labels = dict.fromkeys((*factors, roles.by, roles.unit, roles.subjects))
     table.warn_of_merged_labels(name for name in labels if name is not None)
     sweeper = Sweeper(engine, chunk_pieces(reader), reader.graph, _complete_columns)
     return sweeper.run(describe(common, roles, census, table.schema), "formula"), reader

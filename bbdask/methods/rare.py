@@ -28,8 +28,8 @@ LONE = (1.5,)
 # A cell with this share of the units is never rare: then it is the subsets that are too small.
 NEVER_RARE = 0.2
 # The limit on kept rows is this, or the rows of a subset if that is more.
-MOST_KEPT = 50_000
-PILOT_CELLS, LEAST_PILOT_ROWS, GATHER_CELLS = 2**22, 20_000, 2**22
+MAX_KEPT = 50_000
+PILOT_CELLS, MIN_PILOT_ROWS, GATHER_CELLS = 2**22, 20_000, 2**22
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,14 @@ def find_rare(
         return None
     per_grain = ruler.rows / ruler.grains
     subset_rows = ruler.grains_for(size) * per_grain
-    wanted = max(LEAST_PILOT_ROWS, subset_rows, min(4 * subset_rows, PILOT_CELLS / view.width))
+    wanted = max(MIN_PILOT_ROWS, subset_rows, min(4 * subset_rows, PILOT_CELLS / view.width))
     pilot = spread_spans(ruler.grains, max(1, int(wanted / per_grain)), 4)
     rows = ruler.rows_of(pilot)
     piece = Piece(rows, [reader.spans(rows)])
     ((binary, counts),) = engine.map(partial(_count_cells, problem), [piece], reader.graph)
     shares = {cell: count / ruler.units_in(pilot) for cell, count in counts.items()}
 
-    limit = int(max(MOST_KEPT, subset_rows))
+    limit = int(max(MAX_KEPT, subset_rows))
     batches = ruler.batches([(0, ruler.grains)], max(2**13, GATHER_CELLS // view.width))
     unseen = [
         (g, WHOLE_GROUP) for g in range(len(view.by_values)) if (g, WHOLE_GROUP) not in shares

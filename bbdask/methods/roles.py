@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.data.columns import Column, Columns, Schema, take
-from bbdask.data.encoding import needed_columns
+from bbdask.data.formula import needed_columns
 from bbdask.errors import InputError, unknown_column
 from bbdask.functionals.protocol import Frame
 from bbdask.methods.options import Common
@@ -20,7 +20,7 @@ class Roles:
     model: tuple[str, ...]
     offered: Schema
     unit: str | None
-    groups: str | None
+    subjects: str | None
     weights: str | None
     by: str | None
 
@@ -31,7 +31,7 @@ class Roles:
             model=(),
             offered=schema,
             unit=common.unit,
-            groups=functional.groups,
+            subjects=functional.subjects,
             weights=common.weights,
             by=common.by,
         )
@@ -53,7 +53,7 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        named = (*self.model, self.unit, self.groups, self.weights, self.by)
+        named = (*self.model, self.unit, self.subjects, self.weights, self.by)
         return [name for name in dict.fromkeys(named) if name is not None]
 
     def sampling_weights(self, columns: Columns) -> np.ndarray | None:

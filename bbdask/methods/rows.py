@@ -19,7 +19,7 @@ T = TypeVar("T")
 Opener: TypeAlias = Callable[[Any, Loads], Iterable[Any]]
 # A small table is cut into about so many pieces, for the cores to share; none under so many cells.
 SMALL_TABLE_PIECES = 8
-LEAST_CELLS = 2**18
+MIN_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def reader_for(table: Table, columns: list[str]) -> Reader:
     reader = table.reader(columns)
     if table.in_memory and reader.edges is not None and reader.count < SMALL_TABLE_PIECES:
         rows = reader.edges[-1]
-        pieces = min(SMALL_TABLE_PIECES, rows * len(columns) // LEAST_CELLS // 2 * 2)
+        pieces = min(SMALL_TABLE_PIECES, rows * len(columns) // MIN_CELLS // 2 * 2)
         if pieces > reader.count:
             return table.narrowed(columns, -(-rows // pieces)).reader(columns)
     return reader

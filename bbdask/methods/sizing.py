@@ -9,9 +9,9 @@ from bbdask.errors import InputError
 from bbdask.methods import options
 from bbdask.methods.pilot import Costs
 
-BLBB_DRAWS, SDBB_DRAWS, LEAST_SDBB_DRAWS = 100, 1000, 100
+BLBB_DRAWS, SDBB_DRAWS, MIN_SDBB_DRAWS = 100, 1000, 100
 # The largest and the smallest γ that the paper tries.
-DEFAULT_GAMMA, LEAST_GAMMA = 0.8, 0.6
+DEFAULT_GAMMA, MIN_GAMMA = 0.8, 0.6
 # By default a budget has room for this many BLBB subsets on each worker, or SDBB draws in all.
 SUBSETS_PER_BUDGET, DRAWS_PER_BUDGET = 16, 500
 
@@ -58,7 +58,7 @@ class Subsetting:
     @property
     def least_subsets(self) -> int:
         """The smallest answer of any use, which is finished whatever the limits."""
-        return 1 if self.method == "blbb" else min(LEAST_SDBB_DRAWS, self.draws or SDBB_DRAWS)
+        return 1 if self.method == "blbb" else min(MIN_SDBB_DRAWS, self.draws or SDBB_DRAWS)
 
     @property
     def most_sdbb_draws(self) -> int:
@@ -66,7 +66,7 @@ class Subsetting:
             return self.draws
         if self.tolerance is not None:
             return options.most_draws_for(self.tolerance)
-        return options.MOST_DRAWS if self.budget or self.coverage else SDBB_DRAWS
+        return options.MAX_DRAWS if self.budget or self.coverage else SDBB_DRAWS
 
     def asked_size(self, units: int, noun: str) -> int | None:
         if self.gamma is not None:
@@ -100,4 +100,4 @@ class Subsetting:
 
     @staticmethod
     def _floor(units: int, terms: int) -> float:
-        return max(min(units**LEAST_GAMMA, 2500), 50 * terms)
+        return max(min(units**MIN_GAMMA, 2500), 50 * terms)

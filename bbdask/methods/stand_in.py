@@ -17,7 +17,7 @@ def random_chunk(view: View, rows: int, shape: float, *, binary: bool) -> Chunk:
         data[-1] = data[-1].round()
     positions = np.arange(rows, dtype=np.uint64)
     groups = None
-    if view.roles.groups is not None:
+    if view.roles.subjects is not None:
         groups = positions // np.uint64(8 + len(view.encoder.layout.parts["random"]))
     block = Block(data, KeyedWeights(positions if groups is None else groups, 0, shape), groups)
     return Chunk(blocks={0: block}, members={0: slice(None)}, columns={}, positions=positions)

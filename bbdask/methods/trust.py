@@ -21,7 +21,7 @@ from bbdask.methods.problem import Problem
 from bbdask.methods.rows import spread_spans
 from bbdask.methods.scarcity import is_dummy
 from bbdask.methods.schedule import RUNS
-from bbdask.methods.sizing import LEAST_SDBB_DRAWS
+from bbdask.methods.sizing import MIN_SDBB_DRAWS
 from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample
 from bbdask.posterior.summaries import summarize
@@ -178,7 +178,7 @@ def _against_sandwich(
     unlikely = -special.ndtri(CHANCE / 2 / sample.estimate.size)
     limit = np.hypot(SD_GAP if smooth else 1.5 * SD_GAP, unlikely / np.sqrt(2 * draws))
     # An sd that is so far off is wrong, even if only by Monte Carlo error.
-    limit = min(limit, WRONG_SD_GAP) if draws >= LEAST_SDBB_DRAWS else limit
+    limit = min(limit, WRONG_SD_GAP) if draws >= MIN_SDBB_DRAWS else limit
     unchecked = sandwich.noise * max(0, 1 - sandwich.checked_share)
     limit = np.hypot(limit, unlikely * np.sqrt(unchecked))
     return sd_against(problem, sample, summary["sd"], np.sqrt(sandwich.variance), limit)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.data.columns import Columns, Field, row_count, take
-from bbdask.data.encoding import Encoder
+from bbdask.data.formula import Encoder
 from bbdask.data.identity import hash_ids
 from bbdask.data.labels import labels_of
 from bbdask.data.sources import table
@@ -35,7 +35,7 @@ class Chunk:
         return self.with_weights(lambda weights: replace(weights, **changes))
 
     def with_weights(self, change: Callable[[Any], Weights]) -> "Chunk":
-        blocks = {g: Block(b.data, change(b.weights), b.groups) for g, b in self.blocks.items()}
+        blocks = {g: Block(b.data, change(b.weights), b.subjects) for g, b in self.blocks.items()}
         return replace(self, blocks=blocks)
 
 
@@ -92,8 +92,8 @@ class View:
             units, key, shape, None if scale is None else scale / self.mean_weight
         )
         groups = None
-        if roles.groups is not None:
-            groups = units if roles.groups == roles.unit else hash_ids(columns[roles.groups])
+        if roles.subjects is not None:
+            groups = units if roles.subjects == roles.unit else hash_ids(columns[roles.subjects])
         return replace(self._split(columns, positions, weights, groups), taken=rows)
 
     def atoms(self, prior: DirichletProcess, key: int, draws: range) -> Chunk:
@@ -114,7 +114,7 @@ class View:
         if masks := gaps(columns):
             raise InputError(f"the prior's base gave missing values in {listing(masks)}")
         positions = np.arange(len(frame), dtype=np.uint64)
-        groups = None if self.roles.groups is None else positions
+        groups = None if self.roles.subjects is None else positions
         return self._split(columns, positions, AtomWeights(owner, mass), groups)
 
     def _split(

@@ -25,11 +25,11 @@ from bbdask.runtime.jobs import Loads
 
 # A long or wide chunk is encoded this many numbers at a time.
 SLICE_CELLS = 2**20
-LEAST_SLICE_ROWS = 2**13
+MIN_SLICE_ROWS = 2**13
 
 
 def slice_rows(view: View) -> int:
-    return max(LEAST_SLICE_ROWS, SLICE_CELLS // view.width)
+    return max(MIN_SLICE_ROWS, SLICE_CELLS // view.width)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import pandas as pd
 
-from bbdask.errors import listing
+from bbdask.errors import Message, listing
 
 Status: TypeAlias = Literal["ok", "note", "doubtful", "skipped"]
 
@@ -21,6 +21,9 @@ class Check:
     message: str
     terms: tuple[str, ...] = ()
     value: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", Message(self.message))
 
 
 class Diagnostics(Mapping[str, Check]):

@@ -11,7 +11,7 @@ from bbdask.posterior.labels import as_frame
 from bbdask.posterior.record import Run, Sample
 from bbdask.posterior.summaries import summarize
 
-MOST_ROWS = 40
+MAX_ROWS = 40
 
 
 def text(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
@@ -68,7 +68,7 @@ def facts_of(sample: Sample, run: Run) -> list[tuple[str, str]]:
 
 def _table(sample: Sample) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
     summary = as_frame(sample, summarize(sample))
-    shown = summary.head(MOST_ROWS)
+    shown = summary.head(MAX_ROWS)
     names = {"mean": "mean", "sd": "sd", "lower": "2.5%", "upper": "97.5%"}
     remarks = []
     if (summary["center_se"] > 0).any():

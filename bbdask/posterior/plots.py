@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KINDS = ("intervals", "density", "subsets", "history", "coverage")
-MOST_ROWS, MOST_PANELS, MOST_COLORS = 200, 24, 10
+MAX_ROWS, MAX_PANELS, MAX_COLORS = 200, 24, 10
 ROWS_PER_COLUMN = 50
 # Terms share an axis as long as each one's interval spans this much of it.
 READABLE = 0.04
@@ -106,7 +106,7 @@ def _tidy(axes: "Axes") -> None:
 
 def _intervals(figure: "Figure", curves: list[Curve]) -> int:
     """A row per term and group, in stacked panels that each have a scale of their own."""
-    rows = list(_gather(curves, lambda curve: (curve.term, curve.group)).values())[:MOST_ROWS]
+    rows = list(_gather(curves, lambda curve: (curve.term, curve.group)).values())[:MAX_ROWS]
     curves = [curve for row in rows for curve in row]
     labels = dict.fromkeys(curve.source.label for curve in curves)
     colors = {label: f"C{place}" for place, label in enumerate(labels)}
@@ -185,14 +185,14 @@ def _panels(
 ) -> int:
     """A panel per term and view. Groups share it if there are colours enough to tell them apart."""
     several = len({curve.source.label for curve in curves}) > 1
-    apart = len({(curve.source.label, curve.group) for curve in curves}) > MOST_COLORS
+    apart = len({(curve.source.label, curve.group) for curve in curves}) > MAX_COLORS
 
     def label(curve: Curve) -> str:
         names = (curve.source.label * several, curve.group * (not apart))
         return ", ".join(filter(None, names))
 
     gathered = _gather(curves, lambda curve: (curve.term, curve.group * apart))
-    panels = list(gathered.items())[: MOST_PANELS // len(views)]
+    panels = list(gathered.items())[: MAX_PANELS // len(views)]
     labels = dict.fromkeys(label(curve) for _, own in panels for curve in own)
     colors = {name: f"C{place}" for place, name in enumerate(labels)}
     count = len(panels) * len(views)

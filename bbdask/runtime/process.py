@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 # The most that glibc's own adaptive thresholds reach, and its fixed default.
-_MOST_MMAP, _MOST_TRIM, _FIXED = 2**25, 2**26, 2**17
+_MAX_MMAP, _MAX_TRIM, _FIXED = 2**25, 2**26, 2**17
 
 _lock = threading.Lock()
 _holders = 0
@@ -31,7 +31,7 @@ def tuned_process() -> Iterator[None]:
     with _lock:
         if not _holders:
             _blas_limit = _controller().limit(limits=1, user_api="blas")
-            _set_malloc(_MOST_MMAP, 2 * _MOST_TRIM)
+            _set_malloc(_MAX_MMAP, 2 * _MAX_TRIM)
         _holders += 1
     try:
         yield
@@ -63,5 +63,5 @@ def _usual_malloc() -> tuple[int, int]:
     """What the environment asks for. Adaptation cannot be switched back on, so else its limit."""
     mmap, trim = (os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("MMAP", "TRIM"))
     if not (mmap or trim):
-        return _MOST_MMAP, _MOST_TRIM
+        return _MAX_MMAP, _MAX_TRIM
     return int(mmap) if mmap.isdigit() else _FIXED, int(trim) if trim.isdigit() else _FIXED

@@ -22,7 +22,7 @@ _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 _VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx2" in _FEATURES else 16
 _HEIGHT, _WIDTH = 4, 3 if _VECTOR_BYTES == 32 else 4  # AVX2 has only 16 registers
 # With more columns than this, BLAS is as fast. On other processors it is left to BLAS.
-MOST_COLUMNS = {64: 256, 32: 48}.get(_VECTOR_BYTES, 0)
+MAX_COLUMNS = {64: 256, 32: 48}.get(_VECTOR_BYTES, 0)
 _LINE_BYTES = 64
 
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from bbdask.records import record
-from bbdask.weights.dots import MOST_COLUMNS
+from bbdask.weights.dots import MAX_COLUMNS
 from bbdask.weights.sums import add_noise_sums
 from bbdask.weights.variates import fill_exponential, fill_first_gammas, fill_gamma
 
@@ -141,7 +141,7 @@ class KeyedWeights(Weights):
     ) -> np.ndarray:
         # A tile or two gain too little to be worth compiling another loop for.
         few = len(draws) < 4 or len(self.units) * len(draws) <= 2 * TILE_CELLS
-        if few or self.still or dtype is not np.float32 or width > MOST_COLUMNS:
+        if few or self.still or dtype is not np.float32 or width > MAX_COLUMNS:
             return super().perturb(features, width, draws, dtype)
         quads, picks = _quads(draws)
         total = np.zeros((4 * len(quads), width))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from bbdask.data.compute import run_all
-from bbdask.data.encoding import needed_columns, survey
+from bbdask.data.formula import needed_columns, survey
 from bbdask.data.sources import table
 from bbdask.errors import InputError
 from bbdask.functionals.protocol import Formula

@@ -14,11 +14,11 @@ from dateutil import tz
 
 import bbdask as bb
 from bbdask.data.labels import labels_of
-from bbdask.data.shuffle import shuffled
+from bbdask.data.store.shuffle import shuffled
 from bbdask.data.zones import UNKNOWN_ZONE, zone_name
 from tests.data.designs import design, refused
 
-FIXTURE = Path(__file__).parent / "format-2.zarr"
+FIXTURE = Path(__file__).parent / "store/format-2.zarr"
 ZONE = "America/New_York"
 
 

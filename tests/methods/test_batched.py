@@ -76,7 +76,7 @@ CASES = {
 def test_the_shortcut_gives_what_the_rounds_do(formula, options, by_rounds, monkeypatch):
     got = run(formula, **options)
     assert not by_rounds
-    monkeypatch.setattr(batched, "MOST_SUBSETS", 1)
+    monkeypatch.setattr(batched, "MAX_SUBSETS", 1)
     assert_same(run(formula, **options), got)
     monkeypatch.setattr(bb.Linear, "shortcut", lambda self, layout: None)
     assert_agree(got, run(formula, **options))

@@ -142,7 +142,7 @@ def test_a_plan_for_a_budget_that_nothing_meets():
 @pytest.fixture
 def stretch(monkeypatch):
     """Sorted rows, with all that is of interest in one stretch that a pilot does not read."""
-    monkeypatch.setattr("bbdask.methods.pilot.MOST_CELLS", 2**12)
+    monkeypatch.setattr("bbdask.methods.pilot.MAX_CELLS", 2**12)
     rng, row = np.random.default_rng(0), np.arange(20_000)
     x, y, coin = rng.normal(size=(3, len(row)))
     inside = (row >= 3000) & (row < 4000)

@@ -113,7 +113,7 @@ def test_a_level_that_the_pilot_misses_is_kept():
 
 @both
 def test_past_the_limit_the_levels_are_named(method, monkeypatch):
-    monkeypatch.setattr("bbdask.methods.rare.MOST_KEPT", 1000)
+    monkeypatch.setattr("bbdask.methods.rare.MAX_KEPT", 1000)
     frame = people(ROWS).assign(town=lambda f: "town " + (f["site"] % 50).astype(str))
     with pytest.raises(bb.BBDaskError, match=r"up to 1,000 rows.*town = town \d.*lossless"):
         quick(method, bb.Linear("y ~ town"), frame, subset_size=300)

@@ -170,7 +170,9 @@ def test_only_needed_columns_are_read(method, tmp_path):
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     """Every shuffle goes through a temporary store in this folder."""
-    monkeypatch.setattr(importlib.import_module("bbdask.data.shuffle"), "MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(
+        importlib.import_module("bbdask.data.store.shuffle"), "MAX_BYTES_IN_MEMORY", 0
+    )
     with dask.config.set({"bbdask.scratch": str(tmp_path)}):
         yield tmp_path
 

@@ -107,9 +107,9 @@ def _open_text(
 ) -> tuple[Source, Callable[[], list[int]]]:
     """The source, and a way to count each file's rows."""
     from bbdask.data.readers.spool import TextSource
-    from bbdask.data.text import TextFile, open_text
-    from bbdask.data.text.delimited import DelimitedTable
-    from bbdask.data.text.records import row_count
+    from bbdask.data.readers.text import TextFile, open_text
+    from bbdask.data.readers.text.delimited import DelimitedTable
+    from bbdask.data.readers.text.records import row_count
 
     def opened(paths: list[str]) -> TextFile:
         return open_text(paths, storage_options=dict(storage_options or {}) or None, **options)
@@ -126,8 +126,8 @@ def _open_text(
 
 
 def _store_among(folders: Sequence[Location]) -> Source | None:
-    from bbdask.data.storage.manifest import is_store
-    from bbdask.data.store import StoreSource
+    from bbdask.data.store.manifest import is_store
+    from bbdask.data.store.source import StoreSource
 
     ours = next(filter(is_store, folders), None)
     if ours and len(folders) > 1:

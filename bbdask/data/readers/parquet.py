@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from bbdask.data.chunking import FILE_CHUNK_ROWS, Span, edges_of, pieces_of, regrouped
 from bbdask.data.columns import Columns, Field
 from bbdask.data.convert import (
-    MOST_DECLARED_LEVELS,
+    MAX_DECLARED_LEVELS,
     arrow_field,
     declared,
     from_arrow,
@@ -118,11 +118,11 @@ class ParquetSource(Source):
             for field in parquet.schema_arrow
             if written.declares_order(field)
             and (wanted is None or field.name in wanted)
-            and len(self._levels.get(field.name, ())) <= MOST_DECLARED_LEVELS
+            and len(self._levels.get(field.name, ())) <= MAX_DECLARED_LEVELS
         ]
         if names and (first := next(parquet.iter_batches(1, None, names, False), None)):
             for name in names:
-                levels = first[name].dictionary[: MOST_DECLARED_LEVELS + 1].drop_null().to_pylist()
+                levels = first[name].dictionary[: MAX_DECLARED_LEVELS + 1].drop_null().to_pylist()
                 self._levels.setdefault(name, {}).update(dict.fromkeys(levels))
 
     def _field(self, name: str) -> Field:

@@ -17,11 +17,11 @@ from bbdask.errors import InputError
 from bbdask.runtime.jobs import Job
 
 if TYPE_CHECKING:
-    from bbdask.data.text import TextFile
+    from bbdask.data.readers.text import TextFile
 
 Stream: TypeAlias = Callable[[list[str]], Iterable[pa.RecordBatch]]
 
-MOST_HELD_BYTES = 128 * 2**20
+MAX_HELD_BYTES = 128 * 2**20
 FILE_BYTES = 32 * 2**20
 
 
@@ -61,7 +61,7 @@ class SpooledSource(Source):
         parts, held = _gathered(self._stream(columns)), []
         for part in parts:
             held.append(part)
-            if sum(part.nbytes for part in held) > MOST_HELD_BYTES:
+            if sum(part.nbytes for part in held) > MAX_HELD_BYTES:
                 files = _Files(chain((held.pop(0) for _ in range(len(held))), parts))
                 self._set_rows(files.edges[-1])
                 return files

@@ -17,7 +17,7 @@ RECORDS: dict[str, tuple[str, dict[str, str]]] = {
     "bbdask.functionals.mixed_likelihood.Heads": ("mixed-between", {}),
     "bbdask.functionals.mixed_likelihood.Within": ("mixed-within", {}),
     "bbdask.functionals.order_statistics.Sketch": ("quantile-sketch", {}),
-    "bbdask.functionals.protocol.Block": ("block", {}),
+    "bbdask.functionals.protocol.Block": ("block", {"groups": "subjects"}),
     "bbdask.functionals.quantile_band.Nearest": ("band-nearest", {}),
     "bbdask.functionals.quantile_draws._Haul": ("band-rows", {}),
     "bbdask.functionals.quantile_rows.Rows": ("distinct-rows", {}),

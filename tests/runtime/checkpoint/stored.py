@@ -41,7 +41,7 @@ RUNS = {
     "Linear-groups": (FUNCTIONALS["Linear"], "lossless", {"by": "hit", "weights": "z"}),
     "Linear-asymptotic": (FUNCTIONALS["Linear"], "asymptotic", {"cluster": "id"}),
     "Linear-ans": (FUNCTIONALS["Linear"], "asymptotic", {"subset_size": 100}),
-    "Linear-wide": (bb.Linear("y ~ x + C(id)"), "lossless", {}),
+    "Linear-wide": (bb.Linear("y ~ x + C(id)"), "lossless", {"draws": 40}),
 }
 
 
@@ -53,7 +53,7 @@ def stored_run(name, **more):
     functional, method, options = RUNS[name]
     with warnings.catch_warnings(action="ignore", category=bb.BBDaskWarning):
         table = bb.table(rows, chunk_rows=100)
-        return getattr(bb, method)(functional, table, draws=4, seed=0, **options | more)
+        return getattr(bb, method)(functional, table, seed=0, **{"draws": 4} | options | more)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pytest
 
 import bbdask as bb
 from bbdask import records
-from bbdask.functionals import newton
+from bbdask.functionals.linalg import newton
 from bbdask.rounds import Sweep
 from bbdask.runtime.checkpoint.folder import FORMAT_VERSION, Checkpoint
 from tests.methods.support import assert_draws_agree, assert_same, people, quick

@@ -1,6 +1,0 @@
-"""From raw columns to what a functional works on: a design matrix, numbers or a frame."""
-
-from bbdask.data.encoding.encoder import Encoder
-from bbdask.data.encoding.inputs import circular_factors, needed_columns, survey
-
-__all__ = ["Encoder", "circular_factors", "needed_columns", "survey"]

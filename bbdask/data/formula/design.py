@@ -1,0 +1,287 @@
+"""The plan that fills a design matrix, once levels and states are known."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, TypeAlias
+
+import numpy as np
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from bbdask.data.columns import Columns, row_count
+from bbdask.data.formula.copying import ONES, copy_columns, is_plain
+from bbdask.data.formula.encoder import Encoder
+from bbdask.data.formula.levels import MAX_TERMS, Levels, too_many_levels
+from bbdask.data.formula.nodes import Call, Node, Read, blame
+from bbdask.data.formula.parsing import Product
+from bbdask.data.formula.spelling import written
+from bbdask.data.formula.values import as_number, require_finite
+from bbdask.errors import InputError, listing
+from bbdask.functionals.protocol import Layout
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A factor that is ready to evaluate: to codes if it has `levels`, else to numbers."""
+
+    label: str
+    node: Node
+    levels: Levels | None = None
+    is_basis: bool = False
+
+    def __call__(self, columns: Columns) -> np.ndarray:
+        name = self.node.name if isinstance(self.node, Read) else None
+        if name is not None and self.levels is None:
+            column = columns.get(name)
+            if type(column) is np.ndarray and column.dtype.kind in "fiub":
+                return column  # widened and checked as it is written out
+        with blame(self.label):
+            values = self.node(columns)
+            if self.levels is not None:
+                return self.levels.codes(values)
+            return as_number(values, self.label if name is None else written(name))
+
+
+@dataclass(frozen=True)
+class Dense:
+    """A numeric factor's columns, from the `first` on."""
+
+    variable: int
+    width: int = 1
+    first: int = 0
+
+    def columns(self, values: np.ndarray) -> np.ndarray:
+        return values[None] if values.ndim == 1 else values[self.first :]
+
+
+@dataclass(frozen=True)
+class Contrasted:
+    """A categorical factor whose levels stand for rows of a matrix."""
+
+    variable: int
+    width: int
+    contrasts: Contrasts
+    levels: Levels
+    reduced: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:  # without the matrix, which grows as levels²
+        return Contrasted, (self.variable, self.width, self.contrasts, self.levels, self.reduced)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        coding = self.contrasts.get_coding_matrix(list(self.levels.values), self.reduced)
+        return np.ascontiguousarray(np.asarray(coding, np.float64).T)
+
+    def columns(self, codes: np.ndarray) -> np.ndarray:
+        return self.matrix.take(codes, axis=1)
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """A categorical factor with a 0/1 column for each level but the `reference`, if any."""
+
+    variable: int
+    width: int
+    reference: int | None
+
+    def locate(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each row's column and entry. A reference row writes a 0, so no rows need picking out."""
+        if self.reference is None:
+            return codes, None
+        return np.maximum(codes - (codes >= self.reference), 0), codes != self.reference
+
+
+Coding: TypeAlias = Dense | Contrasted | Dummies
+
+
+@dataclass(frozen=True)
+class Span:
+    """The adjacent variables of one product of factors, the first factor varying fastest."""
+
+    start: int
+    stop: int
+    codings: tuple[Coding, ...]
+    scale: float
+
+    def plain_column(self, values: Sequence[np.ndarray], rows: int) -> np.ndarray | None:
+        """What the span is a mere copy of, if anything."""
+        if self.scale != 1 or len(self.codings) > 1:
+            return None
+        if not self.codings:
+            return ONES
+        column = values[self.codings[0].variable]
+        return column if type(self.codings[0]) is Dense and is_plain(column, rows) else None
+
+    def fill(self, out: np.ndarray, values: Sequence[np.ndarray]) -> bool:
+        """Write the span's variables, and tell whether all are finite."""
+        block, rows = out[self.start : self.stop], out.shape[1]
+        if len(self.codings) == 1 and self.scale == 1 and not isinstance(self.codings[0], Dummies):
+            columns = self.codings[0].columns(values[self.codings[0].variable])
+            block[:] = columns
+            return columns.dtype.kind != "f" or bool(np.isfinite(block).all())
+
+        entry: Any = np.float64(self.scale)
+        cells, stride, dense = None, 1, []
+        for coding in self.codings:
+            if isinstance(coding, Dummies):
+                column, present = coding.locate(values[coding.variable])
+                cells = column * (stride * rows) + (np.arange(rows) if cells is None else cells)
+                entry = entry if present is None else entry * present
+            else:
+                columns = coding.columns(values[coding.variable])
+                dense.append([(stride * k, column) for k, column in enumerate(columns)])
+            stride *= coding.width
+
+        if cells is not None:
+            block[:] = 0
+        finite = True
+        for choice in product(*dense):
+            first = sum(offset for offset, _ in choice)
+            entries = math.prod((column for _, column in choice), start=entry)
+            finite &= not choice or bool(np.isfinite(entries).all())
+            if cells is None:
+                block[first] = entries
+            else:
+                block[first:].reshape(-1)[cells] = entries
+        return finite
+
+
+@dataclass(frozen=True, eq=False)
+class DesignEncoder(Encoder):
+    variables: tuple[Variable, ...]
+    spans: tuple[Span, ...]
+
+    def __call__(self, columns: Columns) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = [variable(columns) for variable in self.variables]
+            rows = row_count(columns)
+            out, plain = np.empty((self.spans[-1].stop, rows)), {}
+            for span in self.spans:
+                if (column := span.plain_column(values, rows)) is not None:
+                    plain[span.start] = column
+            copied = plain if copy_columns(out, plain) else {}
+            for span in self.spans:
+                if span.start not in copied and not span.fill(out, values):
+                    raise self._not_finite(span, out, values)
+        return out
+
+    def factors(self, columns: Columns) -> dict[str, tuple[np.ndarray, tuple[Any, ...]]]:
+        with np.errstate(all="ignore"):
+            return {
+                variable.label: (variable(columns), variable.levels.values)
+                for variable in self.variables
+                if variable.levels is not None
+            }
+
+    def _not_finite(self, span: Span, out: np.ndarray, values: list[np.ndarray]) -> InputError:
+        block = out[span.start : span.stop]
+        bad = ~np.isfinite(block)
+        label, example = self.layout.names[span.start + bad.any(axis=1).argmax()], block[bad][0]
+        for coding in span.codings:
+            variable, found = self.variables[coding.variable], values[coding.variable]
+            if isinstance(variable.node, Read):
+                require_finite(found, variable.node.name)
+            elif not np.isfinite(found).all():
+                label, example = variable.label, found[~np.isfinite(found)][0]
+        return InputError(
+            f"term {label!r} comes out as {example} in some rows, as after the log of 0 or of a "
+            "negative number, a division by 0 or an overflow; remove those rows or change the term"
+        )
+
+
+def build_encoder(
+    variables: Sequence[Variable],
+    contrasts: Sequence[Contrasts | None],
+    parts: Mapping[str, Sequence[Product]],
+) -> DesignEncoder:
+    """Lay the products out and name their variables, as formulaic does."""
+    wanted = dict.fromkeys(key for part in parts.values() for one in part for key in one.factors)
+    coded = {key: _coded(variables[key[0]], contrasts[key[0]], *key) for key in wanted}
+    if "outcome" in parts:
+        _check_width(variables, parts, {key: len(names) for key, (_, names) in coded.items()})
+    spans: list[Span] = []
+    layout = {}
+    for part, products in parts.items():
+        names: list[str] = []
+        for one in products:
+            choices = product(*(coded[key][1] for key in reversed(one.factors)))
+            fresh = [":".join(reversed(choice)) if choice else "Intercept" for choice in choices]
+            if fresh:
+                start = spans[-1].stop if spans else 0
+                codings = tuple(coded[key][0] for key in one.factors)
+                spans.append(Span(start, start + len(fresh), codings, one.scale))
+                names += fresh
+        layout[part] = tuple(names)
+    if "outcome" in parts:
+        _check_names(layout)
+    return DesignEncoder(Layout(layout), tuple(variables), tuple(spans))
+
+
+def _coded(
+    variable: Variable, contrasts: Contrasts | None, index: int, reduced: bool
+) -> tuple[Coding, list[str]]:
+    """A factor's coding, and the names of its columns."""
+    label = variable.label
+    if variable.is_basis:
+        assert isinstance(variable.node, Call)
+        with blame(label):
+            fields = variable.node.function.fields[reduced:]  # type: ignore[attr-defined]
+        return Dense(index, len(fields), int(reduced)), [f"{label}[{field}]" for field in fields]
+    if contrasts is None or variable.levels is None:
+        return Dense(index), [label]
+
+    levels = list(variable.levels.values)
+    with blame(label):
+        if isinstance(contrasts, CustomContrasts):
+            matrix = contrasts.contrasts
+            if matrix.ndim != 2 or len(matrix) != len(levels):
+                raise InputError(f"the contrasts need a row for each of {listing(levels)}")
+        try:
+            fields = contrasts.get_coding_column_names(levels, reduced)
+        except ValueError as error:
+            raise InputError(
+                f"the reference level does not occur in the data, which has {listing(levels)}"
+            ) from error
+        coding: Coding
+        if not reduced and not isinstance(contrasts, CustomContrasts):
+            coding = Dummies(index, len(fields), None)
+        elif isinstance(contrasts, TreatmentContrasts) or not fields:
+            (reference,) = set(levels) - set(fields)
+            coding = Dummies(index, len(fields), levels.index(reference))
+        else:
+            coding = Contrasted(index, len(fields), contrasts, variable.levels, reduced)
+            if not np.isfinite(coding.matrix).all():
+                raise InputError("its contrasts are not finite; use the default ones")
+    form = contrasts.get_factor_format(levels, reduced)
+    return coding, [form.format(name=label, field=field) for field in fields]
+
+
+def _check_width(
+    variables: Sequence[Variable],
+    parts: Mapping[str, Sequence[Product]],
+    widths: Mapping[tuple[int, bool], int],
+) -> None:
+    products = [one for part in parts if part != "outcome" for one in parts[part]]
+    sizes = [math.prod(widths[key] for key in one.factors) for one in products]
+    if sum(sizes) <= MAX_TERMS:
+        return
+    widest = [variables[index] for index, _ in products[int(np.argmax(sizes))].factors]
+    if len(widest) == 1 and (levels := widest[0].levels) and max(sizes) > MAX_TERMS / 2:
+        error = too_many_levels(widest[0].label, levels.values, f"{len(levels.values):,}")
+        raise InputError(f"the formula has {sum(sizes):,} terms; {error}")
+    raise InputError(
+        f"the formula has {sum(sizes):,} terms, {max(sizes):,} of them from "
+        f"{':'.join(variable.label for variable in widest) or 'Intercept'!r}, and a model may "
+        f"have at most {MAX_TERMS:,}; merge levels or leave terms out"
+    )
+
+
+def _check_names(layout: Mapping[str, tuple[str, ...]]) -> None:
+    estimated = layout["terms"] + layout.get("endogenous", ())
+    if not estimated:
+        raise InputError("the formula leaves nothing to estimate; add a term")
+    if len(set(estimated)) < len(estimated):
+        twice = next(name for name in estimated if estimated.count(name) > 1)
+        raise InputError(f"two terms are both named {twice!r}; rename a column or a level")

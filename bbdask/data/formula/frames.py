@@ -1,0 +1,55 @@
+"""Rows as the DataFrame that a user's own function gets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bbdask.data.columns import Columns, Schema
+from bbdask.data.formula.encoder import Encoder
+from bbdask.data.formula.levels import Levels
+from bbdask.data.formula.nodes import blame
+from bbdask.data.formula.values import require_finite, unmasked, widened
+from bbdask.data.precision import as_decimals
+from bbdask.data.zones import in_zone
+from bbdask.errors import unknown_column
+
+MAX_CATEGORIES = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class FrameEncoder(Encoder):
+    schema: Schema
+    categories: Mapping[str, tuple[Levels, pd.CategoricalDtype]]
+
+    def __call__(self, columns: Columns) -> pd.DataFrame:
+        return pd.DataFrame({name: self._own(name, columns) for name in self.schema}, copy=False)
+
+    def _own(self, name: str, columns: Columns) -> Any:
+        """A copy of the column, so that writing to the frame leaves the source alone."""
+        if name not in columns:
+            raise unknown_column(name, columns)
+        if name in self.categories:
+            levels, dtype = self.categories[name]
+            with blame(name):
+                codes = levels.codes(widened(columns[name]))
+            return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+        field = self.schema[name]
+        if field.kind == "text":
+            return pd.array(np.array(columns[name], dtype=object), dtype="str")
+        values = np.asarray(unmasked(columns[name]))
+        if values.dtype.kind == "f":
+            require_finite(values, name)
+            if field.precision:  # so that the user's x > 0.2 is false for a float32 0.2
+                return as_decimals(values, field.precision)
+            return values.astype(np.float64)
+        if values.dtype.kind in "iu" and values.dtype != np.uint64:
+            return values.astype(np.int64)  # int8 would wrap in the user's arithmetic
+        return in_zone(values.copy(), field.zone)
+
+
+def category_type(name: str, levels: tuple[Any, ...], schema: Schema) -> pd.CategoricalDtype:
+    field = schema[name]
+    return pd.CategoricalDtype(list(levels), field.levels is not None and not field.unordered)

@@ -1,0 +1,73 @@
+"""A factor's levels: finding them, ordering them, and looking rows up among them."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bbdask.data.formula.values import distinct, stray_word_hint
+from bbdask.errors import InputError, listing
+
+MAX_TERMS = 2_000
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The distinct values met, or `most` + 1 of them if there are more than `most`."""
+
+    most: int
+    values: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, most: int, values: Iterable[Any]) -> "Seen":
+        return cls(most, tuple(islice(values, most + 1)))
+
+    def __add__(self, other: "Seen") -> "Seen":
+        return Seen.of(self.most, dict.fromkeys(self.values + other.values))
+
+
+def in_order(values: Collection[Any], declared: Sequence[Any] | None) -> tuple[Any, ...]:
+    """The values in their declared order, and then any others sorted."""
+    ranks = {level: rank for rank, level in enumerate(declared or ())}
+    others = [value for value in values if value not in ranks]
+    if {type(value) for value in others} == {int, float}:  # as in one column that held them all
+        others = [float(value) for value in others]
+    try:
+        others.sort()
+    except TypeError:
+        others.sort(key=lambda value: (type(value).__name__, str(value)))
+    return (*sorted((value for value in values if value in ranks), key=ranks.__getitem__), *others)
+
+
+def too_many_levels(label: str, levels: Collection[Any], count: str) -> InputError:
+    advice = "merge its levels or leave it out (for ids, see cluster= and Mixed)"
+    return InputError(
+        f"cannot use {label!r}: it has {count} levels, and a model may have at most "
+        f"{MAX_TERMS:,} terms; {stray_word_hint(levels) or advice}"
+    )
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The whole table's levels of one factor."""
+
+    values: tuple[Any, ...]
+    _codes: dict[Any, int] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_codes", {level: i for i, level in enumerate(self.values)})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Levels, (self.values,)
+
+    def codes(self, values: Any) -> np.ndarray:
+        positions, listed = distinct(values)
+        codes = np.array([self._codes.get(level, -1) for level in listed], np.intp).take(positions)
+        if codes.min(initial=0) < 0:
+            raise InputError(
+                f"the level {listed[positions[codes.argmin()]]!r} does not occur in the data, "
+                f"whose levels are {listing(self.values)}; use only those"
+            )
+        return codes

@@ -1,0 +1,180 @@
+"""A store's metadata. The root's zarr.json holds all that is needed to open it."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bbdask.data.chunking import ceil_div
+from bbdask.data.locations import Location
+from bbdask.data.store.coding import StoredColumn
+from bbdask.errors import StorageError
+
+FORMAT = 2
+# What format 2 adds to a column's entry. A store that needs none of it is written as format 1,
+# so that the same rows keep their identity and earlier releases can read them.
+_SINCE_FORMAT_2 = ("zone", "precision", "unordered", "outlier")
+ROOT = "zarr.json"
+# The group that holds checksums, counts, cluster boundaries and the offsets of strings.
+INDEX = "_bbdask"
+AGAIN = "run bb.shuffle again with overwrite=True"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    rows: int
+    chunk_rows: int
+    subset_size: int
+    seed: int
+    cluster: str | None
+    clusters: int | None
+    #: Every how many clusters a boundary is recorded.
+    grain_size: int | None
+    columns: Sequence[StoredColumn]
+    #: The checksum of each one-chunk array in the index.
+    index: Mapping[str, int]
+    #: A digest of all chunks' checksums.
+    contents: str
+
+    @property
+    def chunks(self) -> int:
+        return ceil_div(self.rows, self.chunk_rows)
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        columns = [
+            {
+                key: value
+                for key, value in _as_dict(column).items()
+                if value or key not in _SINCE_FORMAT_2
+            }
+            for column in self.columns
+        ]
+        version = 2 if any(key in column for column in columns for key in _SINCE_FORMAT_2) else 1
+        body = _as_dict(self) | {"columns": columns}
+        body = {"format": version, "complete": True, "shuffled": True, **body}
+        return body | {"identity": _digest(body)}
+
+
+def arrays_of(columns: Sequence[StoredColumn]) -> list[str]:
+    """The arrays with a value per row, in the order of the checksums' second axis."""
+    strings = [column for column in columns if column.layout == "strings"]
+    return [column.array for column in columns] + list(map(ends_array, strings))
+
+
+def ends_array(column: StoredColumn) -> str:
+    return f"{INDEX}/ends-{column.array}"
+
+
+def is_store(folder: Location) -> bool:
+    """Whether this is a store of ours, in whatever state."""
+    if (folder / INDEX).kind() == "directory":
+        return True
+    try:
+        return _saved(folder) is not None
+    except StorageError:
+        return False
+
+
+def read_manifest(folder: Location) -> tuple[Manifest, str]:
+    """A finished store's manifest and identity."""
+    saved, name = _saved(folder), repr(str(folder))
+    if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
+        raise StorageError(f"the store {name} has lost its metadata; {AGAIN}")
+    if saved["format"] > FORMAT:
+        raise StorageError(
+            f"the store {name} has format version {saved['format']}, and this release reads "
+            f"up to version {FORMAT}; upgrade bbdask"
+        )
+    if saved.get("complete") is not True:
+        raise StorageError(
+            f"the store {name} is unfinished; wait for the shuffle that writes it, or {AGAIN}"
+        )
+    identity = saved.pop("identity", None)
+    if identity != _digest(saved):
+        raise StorageError(f"the metadata of the store {name} was changed or damaged; {AGAIN}")
+    saved["columns"] = [StoredColumn(**column) for column in saved["columns"]]
+    return Manifest(**{field.name: saved[field.name] for field in fields(Manifest)}), identity
+
+
+def write_json(file: Location, content: Mapping[str, Any]) -> None:
+    file.fs.pipe_file(file.path, json.dumps(content).encode())
+
+
+def group_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def unfinished_metadata() -> dict[str, Any]:
+    return group_metadata({"bbdask": {"format": 1, "complete": False}})
+
+
+def root_metadata(manifest: Manifest, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """With a copy of the columns' metadata, without which xarray warns."""
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    return group_metadata({"bbdask": manifest.attributes}) | {"consolidated_metadata": consolidated}
+
+
+def column_metadata(column: StoredColumn, manifest: Manifest) -> dict[str, Any]:
+    dimension = "row"
+    while any(other.array == dimension for other in manifest.columns):
+        dimension += "_"
+    attributes: dict[str, Any] = {"long_name": column.name}
+    if column.zone is not None:
+        attributes["bbdask_zone"] = column.zone
+    if column.layout == "codes":
+        attributes |= {"levels": column.levels, "missing_code": -1}
+    elif column.missing is not None:
+        attributes["missing_label" if column.layout == "strings" else "_FillValue"] = column.missing
+    dtype = None if column.layout == "strings" else column.stored
+    metadata = array_metadata(dtype, [manifest.rows], [manifest.chunk_rows])
+    return metadata | {"attributes": attributes, "dimension_names": [dimension]}
+
+
+def array_metadata(
+    dtype: np.dtype | None, shape: Sequence[int], chunk: Sequence[int]
+) -> dict[str, Any]:
+    """Zarr 3 metadata for uncompressed chunks with a checksum. No dtype means strings."""
+    codec: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
+    data_type: Any
+    fill: Any
+    if dtype is None:
+        data_type, fill, codec = "string", "", {"name": "vlen-utf8", "configuration": {}}
+    elif dtype.kind in "Mm":
+        unit = {"unit": np.datetime_data(dtype)[0], "scale_factor": 1}
+        data_type = {"name": f"numpy.{dtype.type.__name__}", "configuration": unit}
+        fill = int(np.iinfo(np.int64).min)
+    else:
+        data_type, fill = dtype.name, {"f": "NaN", "b": False}.get(dtype.kind, 0)
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": list(shape),
+        "data_type": data_type,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": fill,
+        "codecs": [codec, {"name": "crc32c"}],
+        "attributes": {},
+    }
+
+
+def _saved(folder: Location) -> Any:
+    """Our part of the root's attributes, or None."""
+    with folder.guard("read the store"):
+        try:
+            return json.loads(folder.fs.cat_file((folder / ROOT).path))["attributes"]["bbdask"]
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+            return None
+
+
+def _as_dict(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _digest(body: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()[:32]

@@ -1,0 +1,1 @@
+"""Functionals made of the user's own functions."""

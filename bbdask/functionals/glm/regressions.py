@@ -1,0 +1,179 @@
+"""Logistic and Poisson regression."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bbdask.errors import FitError
+from bbdask.functionals import checks
+from bbdask.functionals.glm.draws import GLMFit, likelihood
+from bbdask.functionals.glm.families import Family
+from bbdask.functionals.glm.separation import (
+    leading_terms,
+    outcome_cells,
+    separating_direction,
+    separation_error,
+)
+from bbdask.functionals.linalg.newton import WORST_OVERSHOOT
+from bbdask.functionals.linalg.scatter import Scatter, block_scatter
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
+from bbdask.rounds import Program, Sweep
+
+MAX_STEPS = 150
+# The predicted error of the estimate, in about its sds.
+TOLERANCE = 1e-7
+
+
+class _Regression(Functional):
+    binary: ClassVar[bool]
+
+    def __init__(self, formula: str) -> None:
+        self.formula = checks.text(formula, "formula")
+        self.inputs = Formula(formula)
+
+    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+        terms, family = layout.parts["terms"], Family(self.binary, layout.parts["outcome"][0])
+        scatter = yield Sweep(partial(_checked_scatter, family), "scatter")
+        scatter.require_full_rank(terms)
+        average = float(scatter.mean[-1])
+        if average <= 0 or (self.binary and average >= 1):
+            raise FitError(
+                f"separation: the outcome {family.outcome!r} is {average:.0f} in every row, so "
+                "the estimate is infinite; the model needs rows with other outcomes"
+            )
+        family = family if self.binary else replace(family, unit=average)
+        return (yield from _maximise(family, terms, scatter, start))
+
+    def cells(self, layout: Layout, data: Any) -> Mapping[str, np.ndarray]:
+        family = Family(self.binary, layout.parts["outcome"][0])
+        return outcome_cells(family, layout.parts["terms"], data)
+
+
+class Logistic(_Regression):
+    """Logistic regression: the β with Σ wᵢ(yᵢ − μᵢ)xᵢ = 0, where μ = 1/(1 + exp(−xᵀβ)).
+
+    Data in which some terms predict the outcome perfectly (separation) is refused.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"I(arr_delay > 15) ~ distance + carrier"``. The outcome must be 0 or 1, or
+        Boolean.
+
+    Examples
+    --------
+    >>> import bbdask as bb
+    >>> data = {"x": [0, 0, 1, 1, 1] * 40, "y": [0, 1, 0, 1, 1] * 40}
+    >>> post = bb.lossless(bb.Logistic("y ~ x"), data, seed=0)
+    >>> float(post.summary().loc["x", "estimate"].round(4))  # the odds double
+    0.6931
+    """
+
+    binary = True
+
+
+class Poisson(_Regression):
+    """Poisson regression: the β with Σ wᵢ(yᵢ − μᵢ)xᵢ = 0, where μ = exp(xᵀβ).
+
+    The posterior does not assume that the variance equals the mean.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"visits ~ age + region"``. The outcome must not be negative, and need not be
+        whole.
+
+    Examples
+    --------
+    >>> import bbdask as bb
+    >>> data = {"x": [0, 0, 1, 1] * 50, "y": [0, 2, 1, 5] * 50}
+    >>> post = bb.lossless(bb.Poisson("y ~ x"), data, seed=0)
+    >>> float(post.summary().loc["x", "estimate"].round(4))  # the mean triples
+    1.0986
+    """
+
+    binary = False
+
+
+def _checked_scatter(family: Family, block: Block) -> Scatter:
+    family.check(block.data[-1])
+    return block_scatter(block)
+
+
+def _null_model(family: Family, scatter: Scatter) -> tuple[np.ndarray, ...]:
+    """The fit with a constant mean, its loss, its whitening, and Newton's step from it."""
+    root, average = scatter.uncentred(), scatter.mean[-1] / family.unit
+    whiten = np.linalg.inv(root[:-1, :-1]).T
+    ones, outcome = whiten @ scatter.mean[:-1], root[:-1, -1] / family.unit
+    has_constant = ones @ ones > 1 - 1e-6
+    if family.binary:
+        mean = average if has_constant else 0.5
+        eta, variance = math.log(mean / (1 - mean)), mean * (1 - mean)
+        loss = -math.log1p(-mean) - average * eta
+    else:
+        mean = variance = 1.0 if has_constant else 1 / family.unit
+        eta, loss = math.log(mean * family.unit), mean - math.log(mean)
+    step = (outcome - mean * ones) @ whiten / variance
+    return eta * ones @ whiten, loss * scatter.weight, whiten / math.sqrt(variance), step
+
+
+def _maximise(
+    family: Family, terms: tuple[str, ...], scatter: Scatter, start: np.ndarray | None
+) -> Program[GLMFit]:
+    """Damped Newton. Each Hessian whitens the next sweep, so none is ill-conditioned."""
+    beta, least_loss, whiten, move = _null_model(family, scatter)
+    spare = None  # the step to fall back on if `start` is no good
+    if start is not None and np.isfinite(start).all():
+        move, spare = start - beta, move
+    identity, last_length, suspicions, whole = np.eye(len(terms)), 0.0, 0, False
+    for _ in range(MAX_STEPS):
+        with_move = Sweep(partial(likelihood, family, whiten, beta + move, move), "likelihood")
+        score, hessian, loss, extremes = yield with_move
+        misfit, harm, gain, overshoot = extremes.value
+        if misfit < 0:
+            raise separation_error(family, leading_terms(terms, beta + move, scatter), "all")
+        score, hessian = score / scatter.weight, hessian / scatter.weight
+        root, singular = lapack.dpotrf(hessian, lower=True)
+        drift = float(np.abs(hessian - identity).max())
+        if gain > 0.5 and (singular or (harm < 0.02 and _least_curvature(hessian) < 0.6)):
+            suspicions += 1
+            if suspicions.bit_count() == 1:  # an extreme value looks the same for many steps
+                found = yield from separating_direction(family, move, harm)
+                if found is not None:
+                    raise separation_error(family, leading_terms(terms, found, scatter), "some")
+
+        # Near the optimum the loss is all rounding, but then no row moves far.
+        better = loss < least_loss or max(harm, gain) < 0.1 or (whole and drift < 0.1)
+        if singular or not better or (spare is None and overshoot >= WORST_OVERSHOOT):
+            move = move / max(overshoot, 2) if spare is None else spare
+            spare, whole = None, False
+            continue
+        inverse = lapack.dtrtri(root, lower=True)[0]
+        whiten, step = inverse @ whiten, inverse @ score
+        beta, move, least_loss, spare = beta + move, step @ whiten, loss, None
+        length = math.sqrt(step @ step)
+        # The Hessian changes in proportion to the step, and leaves that share of it to do.
+        stale = drift * min(1.0, length / last_length) if last_length else drift
+        if whole and drift < 0.2 and length * stale * math.sqrt(scatter.rows) < TOLERANCE:
+            return GLMFit(
+                terms=terms,
+                estimate=beta + move,
+                back=whiten.T,
+                family=family,
+                weight=scatter.weight,
+                stale=stale,
+            )
+        last_length, whole = length, True
+    raise FitError(
+        f"the fit did not converge in {MAX_STEPS} steps, and was still moving "
+        f"{leading_terms(terms, move, scatter)}; look for near separation or extreme values"
+    )
+
+
+def _least_curvature(hessian: np.ndarray) -> float:
+    return float(np.linalg.eigvalsh(hessian)[0])

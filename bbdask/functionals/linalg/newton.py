@@ -1,0 +1,207 @@
+"""Solve every draw's estimating equations at once, in a few sweeps.
+
+The draws first step with the Jacobian of the plain fit, each improving it by Broyden's updates.
+Those that this does not serve then take damped Newton steps with Jacobians of their own. What
+happens to a draw never depends on which other draws were asked for.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+
+from bbdask.functionals.linalg.products import batches, solve_each
+from bbdask.functionals.protocol import Block, Fit
+from bbdask.rounds import Largest, Program, Sweep
+
+# The predicted error at which a draw stops, in posterior sds. The promise is 0.001.
+TOLERANCE = 2e-4
+NEIGHBOURS = 16
+MAX_SHARED_SWEEPS = 10
+MAX_OWN_SWEEPS = 100
+# The shared Jacobian is given up if a step leaves more than this share of the score.
+SLOWEST = 0.45
+# A step this many times as long as its rows can bear is refused, even if the loss fell.
+WORST_OVERSHOOT = 4.0
+JACOBIAN_CELLS = 2**21
+
+# For each draw: its score, minus its Jacobian, its loss, and how far the last move overshot.
+Local: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray | None, Largest | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonFit(Fit):
+    """The root of a weighted score, in coordinates δ with θ = estimate + back·δ.
+
+    Scores are scaled so that their Jacobian in δ is −I at δ = 0 under the mean weights.
+    """
+
+    back: np.ndarray
+    #: The relative error of `linearised` and `scores`, and the least δ that rounding lets one see.
+    rounding: ClassVar[float]
+    resolution: ClassVar[float]
+
+    @abstractmethod
+    def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
+        """Three sums at δ = 0: the score, the bends, and what each draw's noise adds.
+
+        The first two are under the mean weights. Row j of the bends is the gradient in δ of
+        the log curvature along `axes[j]`, or 0 if unknown. The third is draws × (2·terms + 1):
+        the score, the curvature along each of `axes`, and a sum of the score's size whose
+        rows cannot cancel, which sets the rounding.
+        """
+
+    @abstractmethod
+    def scores(
+        self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray
+    ) -> Program[np.ndarray]:
+        """Each draw's score at its own point, given that at δ = 0. NaN where out of reach."""
+
+    @abstractmethod
+    def local(
+        self, draws: np.ndarray, points: np.ndarray, moves: np.ndarray, block: Block
+    ) -> Local:
+        """What Newton's method needs, in float64, at points that were reached by `moves`."""
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """For each term, the unit vector in δ along which it changes fastest."""
+        return self.back / _lengths(self.back)[:, None]
+
+    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+        size = len(self.terms)
+        # A draw's neighbours show the posterior's scale, whatever the units and the shape of the
+        # weights. A lone draw makes do with the four whose weights are generated together.
+        width = NEIGHBOURS if len(draws) > 1 else 4
+        runs, run_of = np.unique(draws // width, return_inverse=True)
+        neighbours = (width * runs[:, None] + np.arange(width, dtype=runs.dtype)).ravel()
+        place = width * run_of + (draws % width).astype(np.intp)
+        residual, bends, noise, prior = yield Sweep(
+            partial(self._first_sweep, neighbours), "first newton step"
+        )
+        sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
+        radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
+        bulk = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
+        noise = noise[place] if prior is None else noise[place] + prior[place]
+        at_zero, curvature = residual + noise[:, :size], 1 + noise[:, size:-1]
+        precise = self.rounding * np.maximum(_lengths(at_zero), bulk) < radius
+        tame = precise & (curvature.min(axis=1) > 0.25) & (curvature.max(axis=1) < 3)
+
+        points, solved = yield from self._share(draws, at_zero, curvature, bends, radius, tame)
+        if not solved.all():
+            left = np.flatnonzero(~solved)
+            for run in batches(len(left), size * size, JACOBIAN_CELLS):
+                at = left[run]
+                points[at] = yield from self._own(draws[at], points[at], radius[at])
+        return points @ self.back.T
+
+    def _first_sweep(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray | None, ...]:
+        """A prior's atoms are kept apart: they shift the draws, and would inflate the scale."""
+        sums = self.linearised(draws, block)
+        return (*sums, None) if block.weights.mean.any() else (None, None, None, sums[-1])
+
+    def _kept_curvature(self, points: np.ndarray, bends: np.ndarray) -> np.ndarray:
+        """The share of the curvature along each of `axes` that can be counted on at the points."""
+        return np.exp(np.minimum(points @ bends.T, 0))
+
+    def _share(
+        self,
+        draws: np.ndarray,
+        at_zero: np.ndarray,
+        curvature: np.ndarray,
+        bends: np.ndarray,
+        radius: np.ndarray,
+        tame: np.ndarray,
+    ) -> Program[tuple[np.ndarray, np.ndarray]]:
+        """Broyden's method for the tame draws. Gives the points, and which are solutions."""
+        points, solved = np.zeros_like(at_zero), np.zeros(len(draws), bool)
+        at = np.flatnonzero(tame)
+        steps, left, rate = [at_zero[at]], _lengths(at_zero[at]), curvature[at].max(axis=1) - 1
+        while len(at) and len(steps) <= MAX_SHARED_SWEEPS:
+            trial = points[at] + steps[-1]
+            score = yield from self.scores(draws[at], trial, at_zero[at])
+            with np.errstate(all="ignore"):
+                length = _lengths(score)
+                ratio = length / np.maximum(left, 1e-3 * self.resolution)
+                step = _broyden_step(score, steps)
+                stride = np.maximum(_lengths(step), length)
+                # Where a rare level has little curvature, a small score hides a large error.
+                # The weakest direction may be weaker than any of the axes: hence the square.
+                least = (curvature[at] * self._kept_curvature(trial, bends)).min(axis=1)
+                # One lucky step says little, so the error is judged by the worst rate so far.
+                rate = np.fmax.reduce([rate, 2 * ratio, 1 - length / stride, 1 - least**2])
+                error = stride * rate / (1 - rate.clip(max=0.95))
+            better = (ratio < SLOWEST) & (least > 0.1)
+            done = (error <= radius[at]) & (least > 0.1)
+            points[at[better]] = trial[better]
+            points[at[done]] = (trial + step)[done]
+            solved[at[done]] = True
+            going = better & ~done
+            at, left, rate = at[going], length[going], rate[going]
+            steps = [past[going] for past in (*steps, step)]
+        return points, solved
+
+    def _own(
+        self, draws: np.ndarray, points: np.ndarray, radius: np.ndarray
+    ) -> Program[np.ndarray]:
+        """Damped Newton from these points. A draw that does not converge is NaN."""
+        count, size = points.shape
+        solutions, identity = np.full(points.shape, np.nan), np.eye(size)
+        inverses, losses = np.zeros((count, size, size)), np.full(count, np.inf)
+        steps, damping, at = np.zeros(points.shape), np.ones(count), np.arange(count)
+        for sweep in range(MAX_OWN_SWEEPS):
+            moves = damping[at, None] * steps[at]
+            trial = points[at] + moves
+            score, slope, loss, reach = yield Sweep(
+                partial(self.local, draws[at], trial, moves), "own hessians"
+            )
+            overshoot = np.ones(len(at)) if reach is None else reach.value
+            with np.errstate(all="ignore"):
+                inverse = solve_each(slope, np.broadcast_to(identity, slope.shape))
+                step = _apply(inverse, score)
+                length = _lengths(step)
+                # Deuflhard's test: by the old Jacobian, the root has come nearer.
+                remaining = _lengths(_apply(inverses[at], score))
+                better = remaining <= (1 - damping[at] / 4) * _lengths(steps[at])
+                if loss is not None:
+                    better = (better & (overshoot <= 1)) | (loss < losses[at])
+                # A short step proves nothing while the curvature is still melting away.
+                steady = np.abs(inverses[at] @ slope - identity).max(axis=(1, 2)) < 0.2
+            done = steady & (length <= radius[at] + 1e-10 * _lengths(trial))
+            solutions[at[done]] = (trial + step)[done]
+            better &= np.isfinite(length) & (overshoot < WORST_OVERSHOOT)
+            moved = at[better]
+            points[moved], steps[moved] = trial[better], step[better]
+            inverses[moved] = inverse[better]
+            if loss is not None:
+                losses[moved] = loss[better]
+            if sweep == 0:  # from a start that is no good, back away towards the plain fit
+                stuck = at[~better]
+                steps[stuck], points[stuck] = points[stuck], 0.0
+            damping[at] = np.where(better, 1.0, damping[at] / np.fmax(overshoot, 2))
+            at = at[~done & (better | (damping[at] * _lengths(steps[at]) > self.resolution))]
+            if not len(at):
+                break
+        return solutions
+
+
+def _broyden_step(score: np.ndarray, steps: list[np.ndarray]) -> np.ndarray:
+    """The next step of Broyden's "good" method from −I, which the past steps alone determine."""
+
+    def along(step: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return (np.vecdot(step, vector) / (np.vecdot(step, step) + 1e-300))[:, None]
+
+    for earlier, later in pairwise(steps):
+        score = score + later * along(earlier, score)
+    return score / (1 - along(steps[-1], score))
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.vecdot(vectors, vectors))
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]

@@ -1,0 +1,1 @@
+"""Least squares, in one stage and in two."""
