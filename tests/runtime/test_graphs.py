@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bbdask.runtime.checkpoint import Checkpoint
+from bbdask.runtime.checkpoint.folder import Checkpoint
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.graphs import Builder, subtrees
 from bbdask.runtime.jobs import Piece
