@@ -31,9 +31,18 @@ class Message(str):
         message.marked = getattr(text, "marked", text)
         return message
 
+    @classmethod
+    def from_parts(cls, parts: Iterable[str]) -> "Message":
+        return cls(_MARK.join(parts))
+
+    @property
+    def parts(self) -> list[str]:
+        """Plain text and options by turns, starting and ending with text."""
+        return self.marked.split(_MARK)
+
     @property
     def options(self) -> list[str]:
-        return self.marked.split(_MARK)[1::2]
+        return self.parts[1::2]
 
 
 def message_of(error: BaseException) -> Message:
@@ -88,14 +97,17 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def did_you_mean(given: object, known: Iterable[object]) -> str:
+    """A question that names the nearest known value, ignoring case; empty if none is near."""
+    by_case = {str(value).strip().casefold(): value for value in known}
+    nearest = difflib.get_close_matches(str(given).casefold(), by_case, n=1)
+    return f"did you mean {by_case[nearest[0]]!r}?" if nearest else ""
+
+
 def unknown_column(name: str, known: Iterable[str]) -> InputError:
     """The error for a column that is not there, with the nearest one that is."""
-    by_case = {column.casefold(): column for column in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
-    if nearest:
-        hint = f"did you mean {by_case[nearest[0]]!r}?"
-    else:
-        hint = f"its columns are {listing(by_case.values(), 12)}"
+    columns = list(known)
+    hint = did_you_mean(name, columns) or f"its columns are {listing(columns, 12)}"
     return InputError(f"column {name!r} is not in the data; {hint}")
 
 

@@ -13,12 +13,13 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from bbdask.data.columns import Columns, row_count
 from bbdask.data.formula.copying import ONES, copy_columns, is_plain
 from bbdask.data.formula.encoder import Encoder
-from bbdask.data.formula.levels import MAX_TERMS, Levels, too_many_levels
-from bbdask.data.formula.nodes import Call, Node, Read, blame
-from bbdask.data.formula.parsing import Product
+from bbdask.data.formula.expressions import Expression
+from bbdask.data.formula.levels import MAX_TERMS, LevelCodes, too_many_levels
+from bbdask.data.formula.nodes import Call, Lookup, Node, errors_in, is_basis
+from bbdask.data.formula.parsing import ParsedFormula
 from bbdask.data.formula.spelling import written
 from bbdask.data.formula.values import as_number, require_finite
-from bbdask.errors import InputError, listing
+from bbdask.errors import InputError, listing, message_of
 from bbdask.functionals.protocol import Layout
 
 
@@ -28,16 +29,15 @@ class Variable:
 
     label: str
     node: Node
-    levels: Levels | None = None
-    is_basis: bool = False
+    levels: LevelCodes | None = None
 
     def __call__(self, columns: Columns) -> np.ndarray:
-        name = self.node.name if isinstance(self.node, Read) else None
+        name = self.node.name if isinstance(self.node, Lookup) else None
         if name is not None and self.levels is None:
             column = columns.get(name)
             if type(column) is np.ndarray and column.dtype.kind in "fiub":
                 return column  # widened and checked as it is written out
-        with blame(self.label):
+        with errors_in(self.label):
             values = self.node(columns)
             if self.levels is not None:
                 return self.levels.codes(values)
@@ -45,7 +45,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Dense:
+class Numeric:
     """A numeric factor's columns, from the `first` on."""
 
     variable: int
@@ -57,17 +57,17 @@ class Dense:
 
 
 @dataclass(frozen=True)
-class Contrasted:
+class ContrastCoded:
     """A categorical factor whose levels stand for rows of a matrix."""
 
     variable: int
     width: int
     contrasts: Contrasts
-    levels: Levels
+    levels: LevelCodes
     reduced: bool
 
     def __reduce__(self) -> tuple[Any, ...]:  # without the matrix, which grows as levels²
-        return Contrasted, (self.variable, self.width, self.contrasts, self.levels, self.reduced)
+        return ContrastCoded, (self.variable, self.width, self.contrasts, self.levels, self.reduced)
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -93,11 +93,11 @@ class Dummies:
         return np.maximum(codes - (codes >= self.reference), 0), codes != self.reference
 
 
-Coding: TypeAlias = Dense | Contrasted | Dummies
+Coding: TypeAlias = Numeric | ContrastCoded | Dummies
 
 
 @dataclass(frozen=True)
-class Span:
+class TermBlock:
     """The adjacent variables of one product of factors, the first factor varying fastest."""
 
     start: int
@@ -112,7 +112,7 @@ class Span:
         if not self.codings:
             return ONES
         column = values[self.codings[0].variable]
-        return column if type(self.codings[0]) is Dense and is_plain(column, rows) else None
+        return column if type(self.codings[0]) is Numeric and is_plain(column, rows) else None
 
     def fill(self, out: np.ndarray, values: Sequence[np.ndarray]) -> bool:
         """Write the span's variables, and tell whether all are finite."""
@@ -151,7 +151,7 @@ class Span:
 @dataclass(frozen=True, eq=False)
 class DesignEncoder(Encoder):
     variables: tuple[Variable, ...]
-    spans: tuple[Span, ...]
+    spans: tuple[TermBlock, ...]
 
     def __call__(self, columns: Columns) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -175,13 +175,13 @@ class DesignEncoder(Encoder):
                 if variable.levels is not None
             }
 
-    def _not_finite(self, span: Span, out: np.ndarray, values: list[np.ndarray]) -> InputError:
+    def _not_finite(self, span: TermBlock, out: np.ndarray, values: list[np.ndarray]) -> InputError:
         block = out[span.start : span.stop]
         bad = ~np.isfinite(block)
         label, example = self.layout.names[span.start + bad.any(axis=1).argmax()], block[bad][0]
         for coding in span.codings:
             variable, found = self.variables[coding.variable], values[coding.variable]
-            if isinstance(variable.node, Read):
+            if isinstance(variable.node, Lookup):
                 require_finite(found, variable.node.name)
             elif not np.isfinite(found).all():
                 label, example = variable.label, found[~np.isfinite(found)][0]
@@ -191,17 +191,14 @@ class DesignEncoder(Encoder):
         )
 
 
-def build_encoder(
-    variables: Sequence[Variable],
-    contrasts: Sequence[Contrasts | None],
-    parts: Mapping[str, Sequence[Product]],
-) -> DesignEncoder:
+def build_encoder(variables: Sequence[Variable], model: ParsedFormula) -> DesignEncoder:
     """Lay the products out and name their variables, as formulaic does."""
+    parts = model.parts
     wanted = dict.fromkeys(key for part in parts.values() for one in part for key in one.factors)
-    coded = {key: _coded(variables[key[0]], contrasts[key[0]], *key) for key in wanted}
+    coded = {key: _coding(variables[key[0]], model.expressions[key[0]], *key) for key in wanted}
     if "outcome" in parts:
-        _check_width(variables, parts, {key: len(names) for key, (_, names) in coded.items()})
-    spans: list[Span] = []
+        _check_width(variables, model, {key: len(names) for key, (_, names) in coded.items()})
+    spans: list[TermBlock] = []
     layout = {}
     for part, products in parts.items():
         names: list[str] = []
@@ -211,7 +208,7 @@ def build_encoder(
             if fresh:
                 start = spans[-1].stop if spans else 0
                 codings = tuple(coded[key][0] for key in one.factors)
-                spans.append(Span(start, start + len(fresh), codings, one.scale))
+                spans.append(TermBlock(start, start + len(fresh), codings, one.scale))
                 names += fresh
         layout[part] = tuple(names)
     if "outcome" in parts:
@@ -219,21 +216,21 @@ def build_encoder(
     return DesignEncoder(Layout(layout), tuple(variables), tuple(spans))
 
 
-def _coded(
-    variable: Variable, contrasts: Contrasts | None, index: int, reduced: bool
+def _coding(
+    variable: Variable, expression: Expression, index: int, reduced: bool
 ) -> tuple[Coding, list[str]]:
     """A factor's coding, and the names of its columns."""
-    label = variable.label
-    if variable.is_basis:
+    label, contrasts = variable.label, expression.contrasts
+    if is_basis(expression.node):
         assert isinstance(variable.node, Call)
-        with blame(label):
+        with errors_in(label):
             fields = variable.node.function.fields[reduced:]  # type: ignore[attr-defined]
-        return Dense(index, len(fields), int(reduced)), [f"{label}[{field}]" for field in fields]
+        return Numeric(index, len(fields), int(reduced)), [f"{label}[{field}]" for field in fields]
     if contrasts is None or variable.levels is None:
-        return Dense(index), [label]
+        return Numeric(index), [label]
 
     levels = list(variable.levels.values)
-    with blame(label):
+    with errors_in(label):
         if isinstance(contrasts, CustomContrasts):
             matrix = contrasts.contrasts
             if matrix.ndim != 2 or len(matrix) != len(levels):
@@ -251,7 +248,7 @@ def _coded(
             (reference,) = set(levels) - set(fields)
             coding = Dummies(index, len(fields), levels.index(reference))
         else:
-            coding = Contrasted(index, len(fields), contrasts, variable.levels, reduced)
+            coding = ContrastCoded(index, len(fields), contrasts, variable.levels, reduced)
             if not np.isfinite(coding.matrix).all():
                 raise InputError("its contrasts are not finite; use the default ones")
     form = contrasts.get_factor_format(levels, reduced)
@@ -259,18 +256,16 @@ def _coded(
 
 
 def _check_width(
-    variables: Sequence[Variable],
-    parts: Mapping[str, Sequence[Product]],
-    widths: Mapping[tuple[int, bool], int],
+    variables: Sequence[Variable], model: ParsedFormula, widths: Mapping[tuple[int, bool], int]
 ) -> None:
-    products = [one for part in parts if part != "outcome" for one in parts[part]]
+    products = [one for name, part in model.parts.items() if name != "outcome" for one in part]
     sizes = [math.prod(widths[key] for key in one.factors) for one in products]
     if sum(sizes) <= MAX_TERMS:
         return
     widest = [variables[index] for index, _ in products[int(np.argmax(sizes))].factors]
     if len(widest) == 1 and (levels := widest[0].levels) and max(sizes) > MAX_TERMS / 2:
         error = too_many_levels(widest[0].label, levels.values, f"{len(levels.values):,}")
-        raise InputError(f"the formula has {sum(sizes):,} terms; {error}")
+        raise InputError(f"the formula has {sum(sizes):,} terms; {message_of(error).marked}")
     raise InputError(
         f"the formula has {sum(sizes):,} terms, {max(sizes):,} of them from "
         f"{':'.join(variable.label for variable in widest) or 'Intercept'!r}, and a model may "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bbdask.data.formula.spelling import Spelling
+from bbdask.data.formula.spelling import Aliases
 from bbdask.errors import InputError
 
 _TOKEN = re.compile(r"%[^%\s()]{0,2}%|&&|\|\||##|[~=!<>]=|<>|=>|=<|[\w.]+|\S")
@@ -46,16 +46,16 @@ class _Bracket:
     tokens: list[str] = field(default_factory=list)
 
 
-def refuse_other_dialects(protected: str, spelling: Spelling) -> None:
+def refuse_other_dialects(protected: str, aliases: Aliases) -> None:
     """Check a formula whose strings and awkward names have been swapped for aliases."""
-    for written, advice in _foreign(_TOKEN.findall(protected), spelling):
+    for written, advice in _foreign_syntax(_TOKEN.findall(protected), aliases):
         raise InputError(
-            f"cannot read {spelling.shown(written)!r} in the formula {spelling.text!r}: "
-            f"{advice}{spelling.backtick_hint()}"
+            f"cannot read {aliases.shown(written)!r} in the formula {aliases.text!r}: "
+            f"{advice}{aliases.backtick_hint()}"
         )
 
 
-def _foreign(tokens: list[str], spelling: Spelling) -> Iterator[tuple[str, str]]:
+def _foreign_syntax(tokens: list[str], aliases: Aliases) -> Iterator[tuple[str, str]]:
     brackets = [_Bracket("", False)]
     for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
         inner = brackets[-1]
@@ -72,7 +72,7 @@ def _foreign(tokens: list[str], spelling: Spelling) -> Iterator[tuple[str, str]]
                 "it binds more tightly than a comparison, so write one comparison in each bracket, "
                 "as in (a > 1) & (b < 2); to test bits, write (k & 1) == 1",
             )
-        elif after != "(" and (advice := _prefix_advice(token, spelling)):
+        elif after != "(" and (advice := _prefix_advice(token, aliases)):
             yield token, advice
 
         if token in ("(", "[", "{"):
@@ -98,9 +98,9 @@ def _lacks_brackets(token: str, earlier: list[str]) -> bool:
     return token in ("&", "|") and not _COMPARISONS.isdisjoint(earlier)
 
 
-def _prefix_advice(token: str, spelling: Spelling) -> str | None:
+def _prefix_advice(token: str, aliases: Aliases) -> str | None:
     prefix, _, name = token.partition(".")
-    if name in spelling.schema and not re.fullmatch(r"[\d.]+([eE]\d*)?", token):
+    if name in aliases.schema and not re.fullmatch(r"[\d.]+([eE]\d*)?", token):
         for pattern, advice in _PREFIXES.items():
             if re.fullmatch(pattern, prefix):
                 return advice.format(name, prefix.lstrip("ib"))

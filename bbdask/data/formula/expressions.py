@@ -16,18 +16,19 @@ from bbdask.data.formula import vocabulary as known
 from bbdask.data.formula.nodes import (
     Call,
     Constant,
+    Lookup,
     Node,
-    Pending,
-    Read,
-    blame,
+    Unfitted,
     columns_read,
+    errors_in,
+    is_basis,
+    keep_narrow,
     probe,
     result_kind,
-    unwidened,
     walk,
 )
-from bbdask.data.formula.spelling import Spelling, written
-from bbdask.data.formula.transforms import Occurs
+from bbdask.data.formula.spelling import Aliases, written
+from bbdask.data.formula.transforms import LevelCheck
 from bbdask.data.formula.values import time_is_no_number
 from bbdask.errors import InputError
 
@@ -44,39 +45,35 @@ _SYNTAX_ADVICE: dict[type, str] = {
 class Expression:
     """One factor of a formula, before any data is seen. It is categorical if it has `contrasts`.
 
-    `order` is a declared order of levels; with `closed`, no other level may occur.
+    `order` is a declared order of levels; with `exhaustive`, no other level may occur.
     """
 
     label: str
     node: Node
     contrasts: Contrasts | None = None
     order: tuple[Any, ...] | None = None
-    closed: bool = False
+    exhaustive: bool = False
     spans_intercept: bool = False
 
-    @property
-    def is_basis(self) -> bool:
-        return _is_basis(self.node)
 
-
-def compile_factor(source: str, label: str, spelling: Spelling) -> Expression:
-    schema = spelling.schema
-    with blame(label), np.errstate(all="ignore"):
+def compile_factor(source: str, label: str, aliases: Aliases) -> Expression:
+    schema = aliases.schema
+    with errors_in(label), np.errstate(all="ignore"):
         tree = ast.parse(source, mode="eval").body
-        compiler = _Compiler(spelling)
+        compiler = _Compiler(aliases)
         if isinstance(tree, ast.Call) and _dotted(tree.func) == "C":
             arguments, options = compiler.arguments(tree)
             node, fixed, named = _column_and_constants("C", arguments, options)
             expression = _categorical(label, schema, node, *fixed, **named)
         else:
-            expression = _bare(label, schema, compiler.build(tree))
+            expression = _plain_factor(label, schema, compiler.build(tree))
         inner = list(walk(expression.node))[expression.contrasts is None :]
-        if any(map(_is_basis, inner)):
+        if any(map(is_basis, inner)):
             raise InputError("poly and splines give several columns, so they must be outermost")
         return expression
 
 
-def _bare(label: str, schema: Schema, node: Node) -> Expression:
+def _plain_factor(label: str, schema: Schema, node: Node) -> Expression:
     if not columns_read(node):
         raise InputError("it names no column; write 1 for the intercept")
     kind = result_kind(node, schema)
@@ -84,12 +81,11 @@ def _bare(label: str, schema: Schema, node: Node) -> Expression:
         return _categorical(label, schema, node)
     if kind == "time":
         times = [name for name in columns_read(node) if schema[name].kind == "time"]
-        raise InputError(
-            time_is_no_number(written(times[0]) if times else "t") + ", or leave it out"
-        )
+        advice = time_is_no_number(written(times[0]) if times else "t")
+        raise InputError(f"{advice}, or leave it out")
     if kind == "other":
         raise InputError("it does not give one number or level for each row")
-    spans = isinstance(node, Pending) and node.transform.spans_intercept
+    spans = isinstance(node, Unfitted) and node.transform.spans_intercept
     return Expression(label, node, spans_intercept=spans)
 
 
@@ -98,17 +94,16 @@ def _categorical(
     schema: Schema,
     node: Node,
     /,
-    contrasts: Any = TreatmentContrasts,
+    contrasts: Any = None,
     *,
     levels: Any = None,
     spans_intercept: bool = True,
 ) -> Expression:
     if result_kind(node, schema) == "other":
         raise InputError("it does not give one level for each row")
+    contrasts = TreatmentContrasts if contrasts is None else contrasts
     if isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
         contrasts = contrasts()
-    elif contrasts is None:
-        contrasts = TreatmentContrasts()
     elif isinstance(contrasts, list | tuple | dict):
         contrasts = CustomContrasts(contrasts)  # type: ignore[arg-type]
     if not isinstance(contrasts, Contrasts):
@@ -118,16 +113,12 @@ def _categorical(
         )
     order = _declared_order(node, schema) if levels is None else tuple(levels)
     return Expression(
-        label, unwidened(node), contrasts, order, levels is not None, bool(spans_intercept)
+        label, keep_narrow(node), contrasts, order, levels is not None, bool(spans_intercept)
     )
 
 
-def _is_basis(node: Node) -> bool:
-    return isinstance(node, Pending) and node.transform.is_basis
-
-
 def _declared_order(node: Node, schema: Schema) -> tuple[Any, ...] | None:
-    if isinstance(node, Read):
+    if isinstance(node, Lookup):
         return schema[node.name].levels
     if isinstance(node, Call) and node.function is ops.cut:
         binned = probe(node, schema)
@@ -164,10 +155,10 @@ def _call(function: Callable[..., Any], arguments: list[Node], **options: Node) 
 
 
 def _stepwise(operation: str | np.ufunc, node: Node) -> Node:
-    """If the operation jumps, the node with its narrow floats kept so, and its result widened."""
+    """If the operation jumps, the node with its narrow floats kept so, and its result upcast."""
     if operation not in known.STEPWISE:
         return node
-    narrow = unwidened(node)
+    narrow = keep_narrow(node)
     return replace(narrow, narrow=False) if isinstance(narrow, Call) else narrow
 
 
@@ -177,17 +168,19 @@ def _listed(*items: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class _Compiler:
-    spelling: Spelling
+    """Turns Python's syntax tree into nodes, allowing only what `vocabulary` lists."""
+
+    aliases: Aliases
 
     def build(self, tree: ast.expr) -> Node:
         match tree:
             case ast.Constant(value=value):
                 is_huge = isinstance(value, int) and value >= 2**64
                 return Constant(float(value) if is_huge else value)  # type: ignore[arg-type]
-            case ast.Name(id=name) if name in known.CONSTANTS and name not in self.spelling.schema:
+            case ast.Name(id=name) if name in known.CONSTANTS and name not in self.aliases.schema:
                 return Constant(known.CONSTANTS[name])
             case ast.Name(id=name):
-                return self.read(self.spelling.column(name))
+                return self.read(self.aliases.column(name))
             case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items):
                 return _call(_listed, [self.build(item) for item in items])
             case ast.Dict(keys=keys, values=values):
@@ -197,11 +190,8 @@ class _Compiler:
                 type(op) in known.OPERATORS
             ):
                 operands = [self.build(left), self.build(right)]
-                if isinstance(op, ast.BitXor):
-                    self.require_conditions(operands)
-                elif isinstance(op, ast.BitAnd | ast.BitOr) and not self.is_bit_mask(operands):
-                    symbol = "&" if isinstance(op, ast.BitAnd) else "|"
-                    operands = [_call(partial(ops.condition, symbol), [one]) for one in operands]
+                if isinstance(op, ast.BitXor | ast.BitAnd | ast.BitOr):
+                    operands = self.conditions(op, operands)
                 return self.ufunc(known.OPERATORS[type(op)], operands)
             case ast.UnaryOp(op, operand) if type(op) in known.OPERATORS:
                 return self.ufunc(known.OPERATORS[type(op)], [self.build(operand)])
@@ -222,20 +212,22 @@ class _Compiler:
                 arguments, options = self.arguments(tree)
                 return self.call(name, subject + arguments, options)
         advice = _SYNTAX_ADVICE.get(type(tree), "compute it as a column of the data first")
-        shown = self.spelling.shown(ast.unparse(tree))
+        shown = self.aliases.shown(ast.unparse(tree))
         raise InputError(f"{shown} does not work row by row; {advice}")
 
-    def require_conditions(self, operands: list[Node]) -> None:
-        if any(result_kind(node, self.spelling.schema) == "number" for node in operands):
+    def conditions(self, op: ast.operator, operands: list[Node]) -> list[Node]:
+        """The operands of ^, & or |, checked to be conditions."""
+        kinds = {result_kind(node, self.aliases.schema) for node in operands}
+        if isinstance(op, ast.BitXor) and "number" in kinds:
             raise InputError(
                 "^ is 'exclusive or' in an expression, not a power; for a power write **, as in "
                 "I(x**2), and for 'exclusive or' of numbers, logical_xor(a, b) or bitwise_xor(a, b)"
             )
-
-    def is_bit_mask(self, operands: list[Node]) -> bool:
-        """Whether a number meets a fixed one, as in flags & 4."""
-        kinds = {result_kind(node, self.spelling.schema) for node in operands}
-        return kinds == {"number"} and any(isinstance(node, Constant) for node in operands)
+        is_bit_mask = kinds == {"number"} and any(isinstance(node, Constant) for node in operands)
+        if isinstance(op, ast.BitXor) or is_bit_mask:  # as in flags & 4
+            return operands
+        symbol = "&" if isinstance(op, ast.BitAnd) else "|"
+        return [_call(partial(ops.condition, symbol), [one]) for one in operands]
 
     def fixed(self, tree: ast.expr | None) -> Any:
         node = tree and self.build(tree)
@@ -254,20 +246,20 @@ class _Compiler:
         dotted = _dotted(tree) or ""
         module = dotted.partition(".")[0]
         if module in ("np", "numpy", "pd", "contr", "math") and (
-            module not in self.spelling.schema or dotted.count(".") == 1
+            module not in self.aliases.schema or dotted.count(".") == 1
         ):
             return dotted.replace("numpy.", "np.").replace("math.", "np."), []
         if isinstance(tree.value, ast.Attribute) and tree.value.attr in ("str", "dt"):
             return f".{tree.value.attr}.{tree.attr}", [self.build(tree.value.value)]
         return f".{tree.attr}", [self.build(tree.value)]
 
-    def read(self, name: str) -> Read:
-        if self.spelling.schema[name].kind == "other":
+    def read(self, name: str) -> Lookup:
+        if self.aliases.schema[name].kind == "other":
             raise InputError(
                 f"column {name!r} holds neither numbers, booleans, text nor times; convert it "
                 "or leave it out"
             )
-        return Read(name, self.spelling.schema[name])
+        return Lookup(name, self.aliases.schema[name])
 
     def call(self, name: str, arguments: list[Node], options: dict[str, Node]) -> Node:
         if name in ("I", "Q") or name in known.UFUNCS:
@@ -280,7 +272,7 @@ class _Compiler:
         if name == "Q":
             if not isinstance(arguments[0], Constant):
                 raise InputError("Q takes a column's name in quotes")
-            return self.read(self.spelling.column(str(arguments[0].value), quoted=True))
+            return self.read(self.aliases.column(str(arguments[0].value), quoted=True))
         if name == "C":
             raise InputError("C(...) must be outermost; for an interaction, write C(a):b")
         if name in known.UFUNCS:
@@ -289,12 +281,13 @@ class _Compiler:
             return _stepwise(name, _call(known.ROW_WISE[name], arguments, **options))
         if name in known.STATEFUL:
             node, fixed, named = _column_and_constants(name, arguments, options)
-            return Pending(known.STATEFUL[name](*fixed, **named), node)
+            return Unfitted(known.STATEFUL[name](*fixed, **named), node)
         if name in known.ONE_COLUMN:
             node, fixed, named = _column_and_constants(name, arguments, options)
             if name in ("np.isin", ".isin", ".replace"):
                 for wanted in (*fixed, *named.values()):
-                    node = self.expecting(node, wanted if isinstance(wanted, list | dict) else [])
+                    listed = wanted if isinstance(wanted, list | dict) else []
+                    node = self.with_level_check(node, listed)
             return _stepwise(name, _call(known.ONE_COLUMN[name], [node, *arguments[1:]], **options))
         if name in known.CONSTRUCTORS:
             made = _call(known.CONSTRUCTORS[name], arguments, **options)
@@ -305,23 +298,23 @@ class _Compiler:
     def ufunc(self, ufunc: np.ufunc, operands: list[Node]) -> Node:
         if ufunc in (np.equal, np.not_equal):
             operands = [
-                self.expecting(node, [other.value]) if isinstance(other, Constant) else node
+                self.with_level_check(node, [other.value]) if isinstance(other, Constant) else node
                 for node, other in (operands, operands[::-1])
             ]
         elif ufunc in ops.COMPARISONS:
             for node in operands:
-                if isinstance(node, Read) and node.field.unordered:
+                if isinstance(node, Lookup) and node.field.unordered:
                     raise InputError(
                         f"the categories of {node.name!r} are unordered, so none is above another; "
                         f"write {written(node.name)}.isin([...]), or make them ordered"
                     )
-            orders = [_declared_order(node, self.spelling.schema) for node in operands]
+            orders = [_declared_order(node, self.aliases.schema) for node in operands]
             if order := orders[0] or orders[1]:
                 operands = [_call(partial(ops.rank_among, order), [node]) for node in operands]
         return _stepwise(ufunc, _call(partial(ops.apply_ufunc, ufunc), operands))
 
-    def expecting(self, node: Node, values: Any) -> Node:
+    def with_level_check(self, node: Node, values: Any) -> Node:
         """The node, with a check that it takes these values somewhere if it is text."""
-        if isinstance(node, Constant) or result_kind(node, self.spelling.schema) != "text":
+        if isinstance(node, Constant) or result_kind(node, self.aliases.schema) != "text":
             return node
-        return Pending(Occurs(tuple(values)), node)
+        return Unfitted(LevelCheck(tuple(values)), node)

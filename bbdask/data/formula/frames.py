@@ -9,9 +9,9 @@ import pandas as pd
 
 from bbdask.data.columns import Columns, Schema
 from bbdask.data.formula.encoder import Encoder
-from bbdask.data.formula.levels import Levels
-from bbdask.data.formula.nodes import blame
-from bbdask.data.formula.values import require_finite, unmasked, widened
+from bbdask.data.formula.levels import LevelCodes
+from bbdask.data.formula.nodes import errors_in
+from bbdask.data.formula.values import require_finite, unmasked, upcast
 from bbdask.data.precision import as_decimals
 from bbdask.data.zones import in_zone
 from bbdask.errors import unknown_column
@@ -22,7 +22,7 @@ MAX_CATEGORIES = 10_000
 @dataclass(frozen=True, eq=False)
 class FrameEncoder(Encoder):
     schema: Schema
-    categories: Mapping[str, tuple[Levels, pd.CategoricalDtype]]
+    categories: Mapping[str, LevelCodes]
 
     def __call__(self, columns: Columns) -> pd.DataFrame:
         return pd.DataFrame({name: self._own(name, columns) for name in self.schema}, copy=False)
@@ -31,12 +31,13 @@ class FrameEncoder(Encoder):
         """A copy of the column, so that writing to the frame leaves the source alone."""
         if name not in columns:
             raise unknown_column(name, columns)
-        if name in self.categories:
-            levels, dtype = self.categories[name]
-            with blame(name):
-                codes = levels.codes(widened(columns[name]))
-            return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
         field = self.schema[name]
+        if name in self.categories:
+            with errors_in(name):
+                codes = self.categories[name].codes(upcast(columns[name]))
+            ordered = field.levels is not None and not field.unordered
+            categories = self.categories[name].index
+            return pd.Categorical.from_codes(codes, categories, ordered, validate=False)
         if field.kind == "text":
             return pd.array(np.array(columns[name], dtype=object), dtype="str")
         values = np.asarray(unmasked(columns[name]))
@@ -48,8 +49,3 @@ class FrameEncoder(Encoder):
         if values.dtype.kind in "iu" and values.dtype != np.uint64:
             return values.astype(np.int64)  # int8 would wrap in the user's arithmetic
         return in_zone(values.copy(), field.zone)
-
-
-def category_type(name: str, levels: tuple[Any, ...], schema: Schema) -> pd.CategoricalDtype:
-    field = schema[name]
-    return pd.CategoricalDtype(list(levels), field.levels is not None and not field.unordered)

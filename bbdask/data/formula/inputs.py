@@ -12,13 +12,13 @@ from bbdask.data.columns import Columns, Schema
 from bbdask.data.formula.design import Variable, build_encoder
 from bbdask.data.formula.encoder import Encoder
 from bbdask.data.formula.expressions import Expression
-from bbdask.data.formula.frames import MAX_CATEGORIES, FrameEncoder, category_type
-from bbdask.data.formula.levels import MAX_TERMS, Levels, Seen, in_order, too_many_levels
-from bbdask.data.formula.lockstep import together
-from bbdask.data.formula.nodes import Call, Node, Pending, Read, blame, columns_read
-from bbdask.data.formula.parsing import Model, Product, parse
+from bbdask.data.formula.frames import MAX_CATEGORIES, FrameEncoder
+from bbdask.data.formula.levels import MAX_TERMS, Distinct, LevelCodes, in_order, too_many_levels
+from bbdask.data.formula.nodes import Call, Lookup, Node, Unfitted, columns_read, errors_in
+from bbdask.data.formula.parsing import ParsedFormula, Product, parse
 from bbdask.data.formula.spelling import find_column
-from bbdask.data.formula.summaries import Sample
+from bbdask.data.formula.summaries import Values
+from bbdask.data.formula.transforms import in_same_sweeps
 from bbdask.data.formula.values import occurring
 from bbdask.errors import InputError, InputTypeError, listing, unknown_column
 from bbdask.functionals.protocol import Formula, Frame, Inputs, Layout, Numbers
@@ -47,7 +47,7 @@ def factor_columns(inputs: Inputs, schema: Schema) -> list[str]:
     """The columns whose values a formula takes as levels."""
     expressions = parse(inputs, schema).expressions if isinstance(inputs, Formula) else ()
     nodes = [one.node for one in expressions if one.contrasts is not None]
-    return [node.name for node in nodes if isinstance(node, Read)]
+    return [node.name for node in nodes if isinstance(node, Lookup)]
 
 
 def circular_factors(inputs: Inputs, schema: Schema) -> list[str]:
@@ -74,7 +74,7 @@ def circular_factors(inputs: Inputs, schema: Schema) -> list[str]:
     is_number = len(read) == 1 and schema[read[0]].kind in ("number", "boolean")
 
     def repeats(factor: Expression) -> bool:
-        is_whole = is_number or isinstance(outcome.node, Read) or isinstance(factor.node, Read)
+        is_whole = is_number or isinstance(outcome.node, Lookup) or isinstance(factor.node, Lookup)
         return factor.label == outcome.label or (is_whole and columns_read(factor.node) == read)
 
     return [one.label for at, one in enumerate(model.expressions) if at != place and repeats(one)]
@@ -101,15 +101,14 @@ def survey(inputs: Inputs, schema: Schema, levels: Counts) -> Program[Encoder]:
     if isinstance(inputs, Frame):
         return (yield from surveyor.frame(_frame_columns(inputs, schema)))
     model = _model(inputs, schema)
-    variables = yield from together(map(surveyor.variable, model.expressions))
-    return build_encoder(variables, [one.contrasts for one in model.expressions], model.parts)
+    variables = yield from in_same_sweeps(map(surveyor.variable, model.expressions))
+    return build_encoder(variables, model)
 
 
 def _column(name: Any, schema: Schema) -> str:
     if not isinstance(name, str):
         raise InputTypeError(f"a column is named by a string, not {name!r}")
-    found = find_column(name, schema)
-    if found is None:
+    if (found := find_column(name, schema)) is None:
         raise unknown_column(name, schema)
     return found
 
@@ -121,7 +120,7 @@ def _frame_columns(inputs: Frame, schema: Schema) -> list[str]:
     return list(dict.fromkeys(_column(name, schema) for name in named))
 
 
-def _model(inputs: Numbers | Formula, schema: Schema) -> Model:
+def _model(inputs: Numbers | Formula, schema: Schema) -> ParsedFormula:
     if isinstance(inputs, Formula):
         return parse(inputs, schema)
     numeric = [name for name, field in schema.items() if field.kind in ("number", "boolean")]
@@ -136,74 +135,76 @@ def _model(inputs: Numbers | Formula, schema: Schema) -> Model:
                 f"column {name!r} does not hold numbers; convert it first, a time to days or "
                 "seconds, say"
             )
-    expressions = tuple(Expression(name, Read(name, schema[name])) for name in names)
-    return Model(expressions, {"terms": tuple(Product(((i, False),)) for i in range(len(names)))})
+    expressions = tuple(Expression(name, Lookup(name, schema[name])) for name in names)
+    return ParsedFormula(
+        expressions, {"terms": tuple(Product(((i, False),)) for i in range(len(names)))}
+    )
 
 
 @dataclass(frozen=True)
 class _Surveyor:
+    """Programs that find levels and transforms' state, from known `counts` where they suffice."""
+
     schema: Schema
     counts: Counts
 
     def frame(self, names: list[str]) -> Program[Encoder]:
-        texts = [name for name in names if self.schema[name].kind == "text"]
-        found = yield from together(
-            self._over(
-                name, Read(name, self.schema[name]), _distinct(partial(_seen, MAX_CATEGORIES))
-            )
-            for name in texts
+        schema = {name: self.schema[name] for name in names}
+        texts = [Lookup(name, field) for name, field in schema.items() if field.kind == "text"]
+        found = yield from in_same_sweeps(
+            self._run_on(text.name, text, _distinct(_categories)) for text in texts
         )
-        categories = {}
-        for name, values in zip(texts, found, strict=True):
-            if len(values) <= MAX_CATEGORIES:
-                levels = in_order(values, self.schema[name].levels)
-                categories[name] = Levels(levels), category_type(name, levels, self.schema)
-        return FrameEncoder(Layout(), {name: self.schema[name] for name in names}, categories)
+        categories = {
+            text.name: LevelCodes(in_order(values, text.field.levels))
+            for text, values in zip(texts, found, strict=True)
+            if len(values) <= MAX_CATEGORIES
+        }
+        return FrameEncoder(Layout(), schema, categories)
 
     def variable(self, expression: Expression) -> Program[Variable]:
         label, node = expression.label, expression.node
-        if not isinstance(node, Read):
-            with blame(label):
-                node = yield from self._settled(label, node)
+        if not isinstance(node, Lookup):
+            with errors_in(label):
+                node = yield from self._fitted(label, node)
         if expression.contrasts is None:
-            variable = Variable(label, node, is_basis=expression.is_basis)
-            is_text = isinstance(node, Read) and self.schema[node.name].kind == "text"
-            if is_text and (known := self._known(node)):
+            variable = Variable(label, node)
+            is_text = isinstance(node, Lookup) and node.field.kind == "text"
+            if is_text and (known := self._counted(node)):
                 variable(known[0])  # refuses text other than yes and no before any pass
             return variable
-        values = yield from self._over(label, node, _distinct(partial(_seen_by_factor, label)))
+        values = yield from self._run_on(label, node, _distinct(partial(_factor_levels, label)))
         if len(values) > MAX_TERMS:
             raise too_many_levels(label, values, f"more than {MAX_TERMS:,}")
-        if expression.closed and (unlisted := set(values) - set(expression.order or ())):
+        if expression.exhaustive and (unlisted := set(values) - set(expression.order or ())):
             raise InputError(
                 f"cannot use {label!r}: the data also has {listing(in_order(unlisted, None))}; "
                 "list every level"
             )
-        return Variable(label, node, Levels(in_order(values, expression.order)))
+        return Variable(label, node, LevelCodes(in_order(values, expression.order)))
 
-    def _settled(self, label: str, node: Node) -> Program[Node]:
+    def _fitted(self, label: str, node: Node) -> Program[Node]:
         """The node with the state of every transform learnt, inner ones first."""
-        if isinstance(node, Pending):
-            argument = yield from self._settled(label, node.argument)
+        if isinstance(node, Unfitted):
+            argument = yield from self._fitted(label, node.argument)
             prepared = replace(node, argument=argument)
-            function = yield from self._over(label, prepared, node.transform.learn())
+            function = yield from self._run_on(label, prepared, node.transform.learn())
             return Call(function, (argument,))
         if not isinstance(node, Call):
             return node
         children = (*node.arguments, *node.options.values())
-        settled = yield from together(self._settled(label, child) for child in children)
+        fitted = yield from in_same_sweeps(self._fitted(label, child) for child in children)
         count = len(node.arguments)
-        options = dict(zip(node.options, settled[count:], strict=True))
-        return replace(node, arguments=tuple(settled[:count]), options=options)
+        options = dict(zip(node.options, fitted[count:], strict=True))
+        return replace(node, arguments=tuple(fitted[:count]), options=options)
 
-    def _over(self, label: str, node: Node, program: Program[Any]) -> Program[Any]:
+    def _run_on(self, label: str, node: Node, program: Program[Any]) -> Program[Any]:
         """Run a program over the node's values: over known counts if it can, else the chunks."""
-        if known := self._known(node):
+        if known := self._counted(node):
             return run_here(program, [_sample(label, node, *known)])
-        (result,) = yield from together([program], partial(_sample, label, node))
+        (result,) = yield from in_same_sweeps([program], partial(_sample, label, node))
         return result
 
-    def _known(self, node: Node) -> tuple[Columns, np.ndarray] | None:
+    def _counted(self, node: Node) -> tuple[Columns, np.ndarray] | None:
         name, *others = columns_read(node)
         counts = {value: count for value, count in self.counts.get(name, {}).items() if count}
         if others or not counts:
@@ -213,24 +214,24 @@ class _Surveyor:
         return {name: column}, np.fromiter(counts.values(), np.int64)
 
 
-def _sample(label: str, node: Node, columns: Columns, counts: np.ndarray | None = None) -> Sample:
-    with blame(label), np.errstate(all="ignore"):
-        return Sample(node(columns), counts)
+def _sample(label: str, node: Node, columns: Columns, counts: np.ndarray | None = None) -> Values:
+    with errors_in(label), np.errstate(all="ignore"):
+        return Values(node(columns), counts)
 
 
-def _distinct(visit: Callable[[Sample], Seen]) -> Program[tuple[Any, ...]]:
+def _distinct(visit: Callable[[Values], Distinct]) -> Program[tuple[Any, ...]]:
     seen = yield Sweep(visit)
     return seen.values
 
 
-def _seen(most: int, sample: Sample) -> Seen:
-    return Seen.of(most, occurring(sample.values))
+def _categories(column: Values) -> Distinct:
+    return Distinct.of(MAX_CATEGORIES, occurring(column.values))
 
 
-def _seen_by_factor(label: str, sample: Sample) -> Seen:
-    if sample.values.dtype.kind == "f" and not np.isfinite(sample.values).all():
+def _factor_levels(label: str, column: Values) -> Distinct:
+    if column.values.dtype.kind == "f" and not np.isfinite(column.values).all():
         raise InputError(f"term {label!r} is not finite in some rows; remove or recode them")
-    values = occurring(sample.values)
+    values = occurring(column.values)
     if len(values) > MAX_TERMS:  # one chunk is proof enough, so the pass ends here
         raise too_many_levels(label, values, f"at least {len(values):,}")
-    return Seen.of(MAX_TERMS, values)
+    return Distinct.of(MAX_TERMS, values)

@@ -1,31 +1,33 @@
 """A factor's levels: finding them, ordering them, and looking rows up among them."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bbdask.data.formula.values import distinct, stray_word_hint
-from bbdask.errors import InputError, listing
+from bbdask.errors import InputError, listing, option
 
 MAX_TERMS = 2_000
 
 
 @dataclass(frozen=True)
-class Seen:
+class Distinct:
     """The distinct values met, or `most` + 1 of them if there are more than `most`."""
 
     most: int
     values: tuple[Any, ...]
 
     @classmethod
-    def of(cls, most: int, values: Iterable[Any]) -> "Seen":
+    def of(cls, most: int, values: Iterable[Any]) -> "Distinct":
         return cls(most, tuple(islice(values, most + 1)))
 
-    def __add__(self, other: "Seen") -> "Seen":
-        return Seen.of(self.most, dict.fromkeys(self.values + other.values))
+    def __add__(self, other: "Distinct") -> "Distinct":
+        return Distinct.of(self.most, dict.fromkeys(self.values + other.values))
 
 
 def in_order(values: Collection[Any], declared: Sequence[Any] | None) -> tuple[Any, ...]:
@@ -42,7 +44,7 @@ def in_order(values: Collection[Any], declared: Sequence[Any] | None) -> tuple[A
 
 
 def too_many_levels(label: str, levels: Collection[Any], count: str) -> InputError:
-    advice = "merge its levels or leave it out (for ids, see cluster= and Mixed)"
+    advice = f"merge its levels or leave it out (for ids, see {option('cluster=')} and Mixed)"
     return InputError(
         f"cannot use {label!r}: it has {count} levels, and a model may have at most "
         f"{MAX_TERMS:,} terms; {stray_word_hint(levels) or advice}"
@@ -50,17 +52,21 @@ def too_many_levels(label: str, levels: Collection[Any], count: str) -> InputErr
 
 
 @dataclass(frozen=True)
-class Levels:
+class LevelCodes:
     """The whole table's levels of one factor."""
 
     values: tuple[Any, ...]
-    _codes: dict[Any, int] = field(init=False, repr=False, compare=False)
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_codes", {level: i for i, level in enumerate(self.values)})
+    def __reduce__(self) -> tuple[Any, ...]:  # without what is cached
+        return LevelCodes, (self.values,)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Levels, (self.values,)
+    @cached_property
+    def _codes(self) -> dict[Any, int]:
+        return {level: code for code, level in enumerate(self.values)}
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(list(self.values), tupleize_cols=False)
 
     def codes(self, values: Any) -> np.ndarray:
         positions, listed = distinct(values)

@@ -12,10 +12,10 @@ import pandas as pd
 
 from bbdask.data.columns import Columns, Field, Kind, Schema
 from bbdask.data.formula.transforms import Transform
-from bbdask.data.formula.values import kind_of, require_finite, unmasked, widened
+from bbdask.data.formula.values import kind_of, require_finite, unmasked, upcast
 from bbdask.data.precision import is_narrow
 from bbdask.data.zones import in_zone
-from bbdask.errors import InputError, unknown_column
+from bbdask.errors import InputError, message_of, unknown_column
 
 _MISTAKES = (ValueError, TypeError, ArithmeticError, AttributeError, LookupError, RecursionError)
 
@@ -29,10 +29,10 @@ class Constant:
 
 
 @dataclass(frozen=True)
-class Read:
+class Lookup:
     name: str
     field: Field
-    #: Whether numbers keep the width that their source gave them. See `unwidened`.
+    #: Whether numbers keep the width that their source gave them. See `keep_narrow`.
     narrow: bool = False
 
     def __call__(self, columns: Columns) -> Any:
@@ -40,11 +40,11 @@ class Read:
             raise unknown_column(self.name, columns)
         values = unmasked(columns[self.name])
         if not (self.narrow and values.dtype.kind in "iuf"):
-            values = widened(values)
+            values = upcast(values)
         elif values.dtype.kind == "f":
             # A prior's rows, or one file among several, may be wider than the field says.
             narrow = values.astype(self.field.precision or np.float64, copy=False)
-            values = narrow if narrow is values or (narrow == values).all() else widened(values)
+            values = narrow if narrow is values or (narrow == values).all() else upcast(values)
         if values.dtype.kind == "f":
             require_finite(values, self.name)
         return in_zone(values, self.field.zone)
@@ -64,38 +64,38 @@ class Call:
         )
         if self.narrow and is_narrow(result):
             return result
-        return widened(result) if getattr(result, "ndim", 0) == 1 else result
+        return upcast(result) if getattr(result, "ndim", 0) == 1 else result
 
 
 @dataclass(frozen=True)
-class Pending:
+class Unfitted:
     """A transform that has yet to see the table. Until then it gives values of the right kind."""
 
     transform: Transform
     argument: "Node"
 
     def __call__(self, columns: Columns) -> Any:
-        return self.transform.stand_in(self.argument(columns))
+        return self.transform.placeholder(self.argument(columns))
 
 
-Node: TypeAlias = Constant | Read | Call | Pending
+Node: TypeAlias = Constant | Lookup | Call | Unfitted
 
 
 def walk(node: Node) -> Iterator[Node]:
     yield node
-    if isinstance(node, Pending):
+    if isinstance(node, Unfitted):
         yield from walk(node.argument)
     elif isinstance(node, Call):
         for child in (*node.arguments, *node.options.values()):
             yield from walk(child)
 
 
-def unwidened(node: Node) -> Node:
+def keep_narrow(node: Node) -> Node:
     """The node, worked out in float32 or float16 wherever pandas would do so.
 
     That is for steps at which the last bit decides a row's side or level, as in x * 10 > 2.
     """
-    if not any(isinstance(part, Read) and part.field.precision for part in walk(node)):
+    if not any(isinstance(part, Lookup) and part.field.precision for part in walk(node)):
         return node
     return _narrow(node)
 
@@ -104,11 +104,16 @@ def _narrow(node: Node) -> Node:
     if isinstance(node, Call):
         options = {name: _narrow(option) for name, option in node.options.items()}
         return Call(node.function, tuple(map(_narrow, node.arguments)), options, narrow=True)
-    return replace(node, narrow=True) if isinstance(node, Read) else node
+    return replace(node, narrow=True) if isinstance(node, Lookup) else node
+
+
+def is_basis(node: Node) -> bool:
+    """Whether the node gives several columns, as a polynomial or a spline does."""
+    return isinstance(node, Unfitted) and node.transform.is_basis
 
 
 def columns_read(node: Node) -> list[str]:
-    return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Read)))
+    return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Lookup)))
 
 
 def probe(node: Node, schema: Schema) -> Any:
@@ -132,23 +137,17 @@ def _empty(kind: Kind) -> list[Any]:
 
 
 def result_kind(node: Node, schema: Schema) -> Kind:
-    return schema[node.name].kind if isinstance(node, Read) else kind_of(probe(node, schema))
-
-
-def named(label: str, error: Exception) -> InputError:
-    """The error, saying which part of the formula it came from."""
-    prefix = f"cannot use {label!r}: "
-    if str(error).startswith((prefix, f"column {label!r} ")):
-        return InputError(str(error))
-    # A wrong argument is reported under the name of our function, which the user never wrote.
-    return InputError(
-        prefix + re.sub(r"^[\w.]+\(\) (missing|got|takes)", r"the call \1", str(error))
-    )
+    return schema[node.name].kind if isinstance(node, Lookup) else kind_of(probe(node, schema))
 
 
 @contextmanager
-def blame(label: str) -> Iterator[None]:
+def errors_in(label: str) -> Iterator[None]:
+    """Raise a mistake in the block as an InputError that names this part of the formula."""
     try:
         yield
     except _MISTAKES as error:
-        raise named(label, error) from error
+        text, prefix = message_of(error).marked, f"cannot use {label!r}: "
+        if not text.startswith((prefix, f"column {label!r} ")):
+            # Python reports a wrong argument under our function's name, which the user never wrote.
+            text = prefix + re.sub(r"^[\w.]+\(\) (missing|got|takes)", r"the call \1", text)
+        raise InputError(text) from error

@@ -1,5 +1,6 @@
-"""Row-wise operations on widened values. Integers never wrap, and kinds are never confused."""
+"""Row-wise operations on upcast values. Integers never wrap, and kinds are never confused."""
 
+import ast
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
@@ -8,28 +9,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bbdask.data.formula.values import as_float, as_number, is_zoned, kind_of, per_level, widened
+from bbdask.data.formula.values import as_float, as_number, is_zoned, kind_of, per_level, upcast
 from bbdask.data.precision import as_decimals, is_narrow
 from bbdask.data.zones import UNKNOWN_ZONE, in_zone, require_known_zone, zone_name
 from bbdask.errors import InputError, listing
 
-_OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-    np.floor_divide: operator.floordiv,
-    np.negative: operator.neg,
-    np.absolute: operator.abs,
-}
-COMPARISONS: dict[np.ufunc, Callable[..., Any]] = {
-    np.equal: operator.eq,
-    np.not_equal: operator.ne,
-    np.less: operator.lt,
-    np.less_equal: operator.le,
-    np.greater: operator.gt,
-    np.greater_equal: operator.ge,
-}
+# A ufunc, its syntax, its method in pandas, and the operator that does its work on times and text.
+SPELLINGS: list[tuple[np.ufunc, type | None, str | None, Any]] = [
+    (np.add, ast.Add, ".add", operator.add),
+    (np.subtract, ast.Sub, ".sub", operator.sub),
+    (np.multiply, ast.Mult, ".mul", operator.mul),
+    (np.divide, ast.Div, ".div", operator.truediv),
+    (np.floor_divide, ast.FloorDiv, ".floordiv", operator.floordiv),
+    (np.remainder, ast.Mod, ".mod", None),
+    (np.power, ast.Pow, ".pow", None),
+    (np.bitwise_and, ast.BitAnd, None, None),
+    (np.bitwise_or, ast.BitOr, None, None),
+    (np.bitwise_xor, ast.BitXor, None, None),
+    (np.negative, ast.USub, None, operator.neg),
+    (np.positive, ast.UAdd, None, None),
+    (np.invert, ast.Invert, None, None),
+    (np.absolute, None, ".abs", operator.abs),
+    (np.equal, ast.Eq, ".eq", operator.eq),
+    (np.not_equal, ast.NotEq, ".ne", operator.ne),
+    (np.less, ast.Lt, ".lt", operator.lt),
+    (np.less_equal, ast.LtE, ".le", operator.le),
+    (np.greater, ast.Gt, ".gt", operator.gt),
+    (np.greater_equal, ast.GtE, ".ge", operator.ge),
+]
+_OPERATORS = {ufunc: function for ufunc, _, _, function in SPELLINGS if function}
+COMPARISONS = {np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal}
 _GROWING = {np.add, np.subtract, np.multiply, np.power, np.square, np.negative, np.absolute}
 _DIVIDING = {np.floor_divide, np.remainder, np.fmod}
 _WHOLE = {np.sign, np.positive, np.minimum, np.maximum, np.fmin, np.fmax, np.gcd}
@@ -38,9 +47,10 @@ _BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor}
 
 
 def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
+    """The ufunc on columns or single values. Integers stay exact, or become floats if too large."""
     kinds = {kind_of(operand) for operand in operands}
     if ufunc in COMPARISONS:
-        return _compare(COMPARISONS[ufunc], *operands)
+        return _compare(_OPERATORS[ufunc], *operands)
     if ufunc in (np.minimum, np.maximum) and kinds == {"time"}:
         first = _compare(operator.le if ufunc is np.minimum else operator.ge, *operands)
         return where(np.asarray(first), *operands)
@@ -230,7 +240,7 @@ def cut(values: Any, bins: Any, *fixed: Any, **options: Any) -> pd.Categorical:
     if is_zoned(numbers):
         numbers, edges = pd.DatetimeIndex(numbers), [edge.tz_convert(numbers.tz) for edge in edges]
     # As in pandas, float32 meets the edges in float64.
-    binned = pd.cut(widened(numbers), edges, *fixed, **options)
+    binned = pd.cut(upcast(numbers), edges, *fixed, **options)
     outside = pd.isna(binned)
     if outside.any():
         raise InputError(
@@ -275,10 +285,10 @@ def recode(values: Any, mapping: Mapping[Any, Any], *, keep_others: bool) -> Any
         recoded = recode(as_decimals(values, values.dtype), mapping, keep_others=keep_others)
         return recoded.astype(values.dtype) if keep_others else recoded
     mapping = dict(zip(_on_one_clock([values, *mapping])[1:], mapping.values(), strict=True))
-    return per_level(partial(_recoded, mapping, keep_others), values)
+    return per_level(partial(_recode_levels, mapping, keep_others), values)
 
 
-def _recoded(mapping: Mapping[Any, Any], keep_others: bool, levels: pd.Series) -> pd.Series:
+def _recode_levels(mapping: Mapping[Any, Any], keep_others: bool, levels: pd.Series) -> pd.Series:
     absent = [level for level in levels if level not in mapping]
     if absent and not keep_others:
         raise InputError(f"the dict has no entry for {listing(absent)}")
@@ -310,4 +320,4 @@ def accessor(family: str, name: str, values: Any, *fixed: Any, **options: Any) -
         require_known_zone(values.tz)
         if name == "to_period":  # a period has no zone, and pandas warns of dropping it
             values = values.tz_localize(None)
-    return widened(get(pd.Series(values)))
+    return upcast(get(pd.Series(values)))

@@ -19,14 +19,15 @@ from bbdask.data.columns import Field, Schema
 from bbdask.data.formula.dialects import refuse_other_dialects
 from bbdask.data.formula.expressions import Expression, compile_factor
 from bbdask.data.formula.levels import MAX_TERMS
-from bbdask.data.formula.nodes import columns_read
-from bbdask.data.formula.spelling import Spelling
-from bbdask.errors import InputError, InputTypeError
+from bbdask.data.formula.nodes import columns_read, is_basis
+from bbdask.data.formula.spelling import Aliases
+from bbdask.errors import InputError, InputTypeError, option
 from bbdask.functionals.protocol import Formula
 
 _MAX_PRODUCTS = 100_000
 _ALL_OTHERS = "_bbdask_others"  # stands for "." until the outcome's columns are known
 _PARSER_ERRORS = (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, RuntimeError)
+_MIXED_CALL = option("Mixed(formula, groups=..., random=...)")
 _IV_EXAMPLE = "as in 'y ~ x + [d ~ z1 + z2]'"
 
 
@@ -39,14 +40,14 @@ class Product:
 
 
 @dataclass(frozen=True)
-class Model:
+class ParsedFormula:
     """All that can be known of a design without data."""
 
     expressions: tuple[Expression, ...]
     parts: Mapping[str, tuple[Product, ...]]
 
 
-def parse(formula: Formula, schema: Schema) -> Model:
+def parse(formula: Formula, schema: Schema) -> ParsedFormula:
     for text in (formula.text, "1" if formula.random is None else formula.random):
         if not isinstance(text, str):
             raise InputTypeError(f"a formula is a string such as 'y ~ x', not {text!r}")
@@ -54,11 +55,11 @@ def parse(formula: Formula, schema: Schema) -> Model:
 
 
 @lru_cache(maxsize=64)
-def _parse(formula: Formula, fields: tuple[tuple[str, Field], ...]) -> Model:
-    reader = _Reader(dict(fields))
+def _parse(formula: Formula, fields: tuple[tuple[str, Field], ...]) -> ParsedFormula:
+    reader = _TermParser(dict(fields))
     sides = reader.sides(formula.text, [_ALL_OTHERS])
-    set_aside = reader.columns(sides["outcome"] + sides["endogenous"] + sides["instruments"])
-    others = [reader.spelling.alias(name) for name in reader.schema if name not in set_aside]
+    reserved = reader.columns(sides["outcome"] + sides["endogenous"] + sides["instruments"])
+    others = [reader.aliases.alias(name) for name in reader.schema if name not in reserved]
     if reader.saw_dot:
         sides = reader.sides(formula.text, others)
     _check_instruments(formula, sides, reader)
@@ -71,10 +72,12 @@ def _parse(formula: Formula, fields: tuple[tuple[str, Field], ...]) -> Model:
         for part in ("instruments", "endogenous"):
             parts[part] = reader.products(sides[part], after=sides["terms"])
     parts["outcome"] = (reader.outcome(sides["outcome"]),)
-    return Model(tuple(reader.used), parts)
+    return ParsedFormula(tuple(reader.used), parts)
 
 
-def _check_instruments(formula: Formula, sides: dict[str, list[Term]], reader: "_Reader") -> None:
+def _check_instruments(
+    formula: Formula, sides: dict[str, list[Term]], reader: "_TermParser"
+) -> None:
     if formula.instruments and not sides["endogenous"]:
         raise InputError(
             f"formula {formula.text!r} names no endogenous term; put it and its instruments in "
@@ -90,7 +93,7 @@ def _check_instruments(formula: Formula, sides: dict[str, list[Term]], reader: "
         columns = reader.columns([term])
         if term in exogenous or (len(columns) == 1 and columns <= exogenous_columns):
             raise InputError(
-                f"{reader.spelling.shown(str(term))!r} is endogenous, but is also used as an "
+                f"{reader.aliases.shown(str(term))!r} is endogenous, but is also used as an "
                 "exogenous term or an instrument; write every term that holds it before the ~ "
                 "in the brackets, as in [d + d:x ~ z + z:x]"
             )
@@ -125,12 +128,12 @@ def _bounded(symbol: str, expand: Callable[..., Any], left: Any, right: Any) -> 
     return expand(left, right)
 
 
-class _Reader:
+class _TermParser:
     """Parses the texts of one model, and gathers the factors that they use."""
 
     def __init__(self, schema: Schema) -> None:
         self.schema = schema
-        self.spelling = Spelling(schema)
+        self.aliases = Aliases(schema)
         self.saw_dot = False
         self.used: list[Expression] = []
         self._positions: dict[str, int] = {}
@@ -177,8 +180,8 @@ class _Reader:
         terms = () if "lhs" in parsed or "deps" in parsed else parsed.root
         if isinstance(terms, tuple | Structured) or not terms:
             raise InputError(
-                f"random={text!r} must be the right side of a formula, with at least one term, "
-                "such as '1' or '1 + x'; the groups go in groups="
+                f"{option('random', text)} must be the right side of a formula, with at least one "
+                f"term, such as '1' or '1 + x'; the groups go in {option('groups=')}"
             )
         return _by_degree(terms)
 
@@ -188,8 +191,8 @@ class _Reader:
         parser = DefaultFormulaParser(_BoundedOperators(), feature_flags=flags)
         context = {"__formulaic_variables_available__": others}
         try:
-            protected = self.spelling.protect(text)
-            refuse_other_dialects(protected, self.spelling)
+            protected = self.aliases.protect(text)
+            refuse_other_dialects(protected, self.aliases)
             tokens = list(parser.get_tokens_from_formula(protected, context=context))
             for token in tokens:
                 self.saw_dot |= token.token == "."
@@ -202,11 +205,11 @@ class _Reader:
             raise
         except _PARSER_ERRORS as error:
             reason = error.msg if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
-            reason = re.sub("`+", "`", self.spelling.shown(reason)).rstrip(".")
+            reason = re.sub("`+", "`", self.aliases.shown(reason)).rstrip(".")
             if "`|`" in reason:
-                reason += "; for random effects, use Mixed(formula, groups=..., random=...)"
+                reason += f"; for random effects, use {_MIXED_CALL}"
             raise InputError(
-                f"cannot read the formula {text!r}: {reason}{self.spelling.backtick_hint()}"
+                f"cannot read the formula {text!r}: {reason}{self.aliases.backtick_hint()}"
             ) from error
 
     def _resolve(self, name: Token) -> None:
@@ -214,16 +217,16 @@ class _Reader:
         if ".dt." in name.token:
             name.kind = Token.Kind.PYTHON
         else:
-            name.token = self.spelling.alias(self.spelling.column(name.token))
+            name.token = self.aliases.alias(self.aliases.column(name.token))
 
     def expression(self, factor: Factor) -> Expression:
         if factor.expr not in self._compiled:
             if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                label = self.spelling.column(factor.expr)
+                label = self.aliases.column(factor.expr)
                 source = f"Q({label!r})"
             else:
-                label, source = self.spelling.shown(factor.expr), self.spelling.source(factor.expr)
-            self._compiled[factor.expr] = compile_factor(source, label, self.spelling)
+                label, source = self.aliases.shown(factor.expr), self.aliases.source(factor.expr)
+            self._compiled[factor.expr] = compile_factor(source, label, self.aliases)
         return self._compiled[factor.expr]
 
     def columns(self, terms: Iterable[Term]) -> set[str]:
@@ -231,6 +234,7 @@ class _Reader:
         return {name for factor in factors for name in columns_read(self.expression(factor).node)}
 
     def position(self, factor: Factor) -> int:
+        """The factor's place in `used`, to which it is added on first use."""
         if factor.expr not in self._positions:
             self._positions[factor.expr] = len(self.used)
             self.used.append(self.expression(factor))
@@ -239,15 +243,15 @@ class _Reader:
     def outcome(self, terms: list[Term]) -> Product:
         if len(terms) == 1 and len(terms[0].factors) == 1 and terms[0].degree == 1:
             found = self.expression(terms[0].factors[0])
-            if not (found.is_basis or (found.contrasts and found.label.startswith("C("))):
+            if not (is_basis(found.node) or (found.contrasts and found.label.startswith("C("))):
                 self.used.append(Expression(found.label, found.node))
                 return Product(((len(self.used) - 1, False),))
-        raise self._bad_outcome(self.spelling.shown(" + ".join(map(str, terms))))
+        raise self._bad_outcome(self.aliases.shown(" + ".join(map(str, terms))))
 
     def _bad_outcome(self, shown: str) -> InputError:
         return InputError(
             f"the outcome must be one column of numbers, not {shown!r}; write arithmetic as "
-            f"I(a - b), and a level as I(y == 'a'){self.spelling.backtick_hint()}"
+            f"I(a - b), and a level as I(y == 'a'){self.aliases.backtick_hint()}"
         )
 
     def products(self, terms: list[Term], after: Sequence[Term] = ()) -> tuple[Product, ...]:
@@ -267,25 +271,20 @@ class _Reader:
         terms = [term for term in terms if term not in earlier]
         factors = {f.expr: f for term in (*after, *terms) for f in _variables(term)}
         spanning = {name for name, f in factors.items() if self.expression(f).spans_intercept}
-        for factor in factors.values():
-            self.position(factor)
+        place = {name: self.position(factor) for name, factor in factors.items()}
         if not spanning and all(len(term.factors) == max(term.degree, 1) for term in terms):
             return tuple(
-                Product(tuple((self.position(f), False) for f in _variables(term)))
-                for term in terms
+                Product(tuple((place[f.expr], False) for f in _variables(term))) for term in terms
             )
         for term in terms:
             if sum(factor.expr in spanning for factor in term.factors) > math.log2(MAX_TERMS):
                 raise InputError(
-                    f"{self.spelling.shown(str(term))!r} crosses so many factors that it passes "
+                    f"{self.aliases.shown(str(term))!r} crosses so many factors that it passes "
                     f"the limit of {MAX_TERMS:,} terms; leave some out"
                 )
         structure = _structure([*after, *terms], factors, spanning)[len(after) :]
         return tuple(
-            Product(
-                tuple((self._positions[f.factor.expr], f.reduced) for f in scoped.factors),
-                scoped.scale,
-            )
+            Product(tuple((place[f.factor.expr], f.reduced) for f in scoped.factors), scoped.scale)
             for encoded in structure
             for scoped in encoded.scoped_terms
         )

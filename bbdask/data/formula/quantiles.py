@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bbdask.data.formula.summaries import Sample
+from bbdask.data.formula.summaries import Values
 from bbdask.errors import InputError
 from bbdask.rounds import Program, Sweep
 
@@ -21,22 +21,22 @@ _SIGN = np.uint64(2**63)
 def quantiles(shares: np.ndarray, lower: float, upper: float) -> Program[np.ndarray]:
     """`np.quantile` of the values between the bounds.
 
-    Each pass tallies by the leading bits of the floats, and the next looks only inside the bins
+    Each pass counts by the leading bits of the floats, and the next looks only inside the bins
     that hold a wanted rank. Two passes are enough for most columns.
     """
     bins = max(BINS, 16 * len(shares))
-    visit = partial(_tally, bins, lower, upper)
-    tally = yield Sweep(partial(visit, 0, None))
-    ranks, fractions = _ranks(shares, 0 if tally is None else int(tally.counts.sum()))
+    visit = partial(_histogram, bins, lower, upper)
+    histogram = yield Sweep(partial(visit, 0, None))
+    ranks, fractions = _ranks(shares, 0 if histogram is None else int(histogram.counts.sum()))
     while True:
-        ends = np.cumsum(tally.counts)
+        ends = np.cumsum(histogram.counts)
         holding = np.searchsorted(ends, ranks, side="right")
-        if tally.shift == 0:
-            return _interpolated(_floats(tally.keys[holding]), fractions)
+        if histogram.shift == 0:
+            return _interpolated(_floats(histogram.keys[holding]), fractions)
         kept = np.unique(holding)
-        kept_ends = np.cumsum(tally.counts[kept])[np.searchsorted(kept, holding)]
+        kept_ends = np.cumsum(histogram.counts[kept])[np.searchsorted(kept, holding)]
         ranks = ranks - ends[holding] + kept_ends
-        tally = yield Sweep(partial(visit, tally.shift, tally.keys[kept]))
+        histogram = yield Sweep(partial(visit, histogram.shift, histogram.keys[kept]))
 
 
 def distinct_quantiles(shares: np.ndarray, lower: float, upper: float) -> Program[np.ndarray]:
@@ -94,7 +94,7 @@ def _floats(keys: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Tally:
+class Histogram:
     """Counts by `key >> shift`, with the least shift that leaves at most `bins` of them."""
 
     bins: int
@@ -103,7 +103,7 @@ class Tally:
     counts: np.ndarray
 
     @classmethod
-    def of(cls, bins: int, shift: int, keys: np.ndarray, counts: np.ndarray | None) -> "Tally":
+    def of(cls, bins: int, shift: int, keys: np.ndarray, counts: np.ndarray | None) -> "Histogram":
         if counts is None:
             keys, counts = np.sort(keys), np.ones(len(keys), np.int64)
         else:
@@ -114,19 +114,21 @@ class Tally:
         starts = np.concatenate([[0], np.flatnonzero(changes >> more) + 1])
         return cls(bins, shift + more, keys[starts] >> more, np.add.reduceat(counts, starts))
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "Histogram") -> "Histogram":
         shift = max(self.shift, other.shift)
-        keys = np.concatenate([tally.keys >> (shift - tally.shift) for tally in (self, other)])
-        return Tally.of(self.bins, shift, keys, np.concatenate([self.counts, other.counts]))
+        keys = np.concatenate([one.keys >> (shift - one.shift) for one in (self, other)])
+        return Histogram.of(self.bins, shift, keys, np.concatenate([self.counts, other.counts]))
 
 
-def _tally(
-    bins: int, lower: float, upper: float, shift: int, kept: np.ndarray | None, sample: Sample
-) -> Tally | None:
-    sample = sample.within(lower, upper)
+def _histogram(
+    bins: int, lower: float, upper: float, shift: int, kept: np.ndarray | None, column: Values
+) -> Histogram | None:
+    column = column.within(lower, upper)
     if kept is not None:
-        sample = sample.take(np.isin(_keys(sample.values) >> shift, kept))
-    return Tally.of(bins, 0, _keys(sample.values), sample.counts) if len(sample.values) else None
+        column = column.take(np.isin(_keys(column.values) >> shift, kept))
+    return (
+        Histogram.of(bins, 0, _keys(column.values), column.counts) if len(column.values) else None
+    )
 
 
 @dataclass(frozen=True)
@@ -147,19 +149,19 @@ class Smallest:
         return Smallest.of(self.size, np.concatenate([self.values, other.values]))
 
 
-def _page(lower: float, upper: float, sample: Sample) -> Smallest:
-    return Smallest.of(PAGE, sample.within(lower, upper).values)
+def _page(lower: float, upper: float, column: Values) -> Smallest:
+    return Smallest.of(PAGE, column.within(lower, upper).values)
 
 
-def _first_page(lower: float, upper: float, sample: Sample) -> tuple[Smallest, Smallest]:
+def _first_page(lower: float, upper: float, column: Values) -> tuple[Smallest, Smallest]:
     """Also the smallest hashes, whose size tells how many distinct values there are."""
-    hashes = pd.util.hash_array(sample.within(lower, upper).values)
-    return _page(lower, upper, sample), Smallest.of(_SKETCH, hashes)
+    hashes = pd.util.hash_array(column.within(lower, upper).values)
+    return _page(lower, upper, column), Smallest.of(_SKETCH, hashes)
 
 
 def _between_marks(
-    starts: np.ndarray, stops: np.ndarray, upper: float, step: int, sample: Sample
+    starts: np.ndarray, stops: np.ndarray, upper: float, step: int, column: Values
 ) -> Smallest:
-    values = sample.within(starts[0], upper).values
+    values = column.within(starts[0], upper).values
     inside = values < stops[np.searchsorted(starts, values, side="right") - 1]
     return Smallest.of(step * len(starts), values[inside])

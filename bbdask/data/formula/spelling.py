@@ -45,7 +45,7 @@ def _is_plain(name: str) -> bool:
 
 
 @dataclass
-class Spelling:
+class Aliases:
     """Swaps awkward names and strings for aliases before parsing, and back for labels."""
 
     schema: Schema

@@ -8,7 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 
 
 @dataclass(frozen=True)
-class Sample:
+class Values:
     """One chunk's values, or a whole column's distinct values with their `counts`."""
 
     values: Any
@@ -18,11 +18,11 @@ class Sample:
     def weights(self) -> np.ndarray:
         return np.ones(len(self.values)) if self.counts is None else self.counts.astype(float)
 
-    def within(self, lower: float, upper: float) -> "Sample":
+    def within(self, lower: float, upper: float) -> "Values":
         return self.take((lower <= self.values) & (self.values <= upper))
 
-    def take(self, rows: np.ndarray) -> "Sample":
-        return Sample(self.values[rows], None if self.counts is None else self.counts[rows])
+    def take(self, rows: np.ndarray) -> "Values":
+        return Values(self.values[rows], None if self.counts is None else self.counts[rows])
 
 
 def _central_value(values: np.ndarray) -> float:
@@ -30,7 +30,7 @@ def _central_value(values: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Spread:
+class SumOfSquares:
     """The count, Σ(x − origin) and Σ(x − mean)², merged by Chan's rule."""
 
     count: float
@@ -39,19 +39,21 @@ class Spread:
     squares: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "Spread":
-        origin, weights = _central_value(sample.values), sample.weights
-        shifted, count = sample.values - origin, weights.sum()
+    def of(cls, column: Values) -> "SumOfSquares":
+        origin, weights = _central_value(column.values), column.weights
+        shifted, count = column.values - origin, weights.sum()
         total = np.sum(weights * shifted)
         return cls(count, origin, total, np.sum(weights * (shifted - total / count) ** 2))
 
-    def __add__(self, other: "Spread") -> "Spread":
+    def __add__(self, other: "SumOfSquares") -> "SumOfSquares":
         if other.count > self.count:
             return other + self
         count, shift = self.count + other.count, other.origin - self.origin
         gap = shift + (other.total / other.count - self.total / self.count)
         squares = self.squares + other.squares + gap**2 * self.count * other.count / count
-        return Spread(count, self.origin, self.total + other.total + shift * other.count, squares)
+        return SumOfSquares(
+            count, self.origin, self.total + other.total + shift * other.count, squares
+        )
 
 
 @dataclass(frozen=True)
@@ -68,9 +70,9 @@ class Quadrature:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, size: int, sample: Sample) -> "Quadrature":
-        origin = _central_value(sample.values)
-        return cls(size, origin, sample.values - origin, sample.weights)._reduced()
+    def of(cls, size: int, column: Values) -> "Quadrature":
+        origin = _central_value(column.values)
+        return cls(size, origin, column.values - origin, column.weights)._reduced()
 
     def __add__(self, other: "Quadrature") -> "Quadrature":
         if other.weights.sum() > self.weights.sum():
@@ -89,7 +91,7 @@ class Quadrature:
         basis[0] = np.sqrt(self.weights / self.weights.sum())
         noise = 1e-13 * np.abs(self.points).max()
         diagonal: list[float] = []
-        beside: list[float] = []
+        off_diagonal: list[float] = []
         for k in range(self.size):
             following = self.points * basis[k]
             diagonal.append(np.sum(following * basis[k]))
@@ -100,6 +102,6 @@ class Quadrature:
             norm = np.sqrt(np.sum(following**2))
             if k + 1 == self.size or norm <= noise:
                 break
-            beside.append(norm)
+            off_diagonal.append(norm)
             basis[k + 1] = following / norm
-        return np.array(diagonal), np.array(beside)
+        return np.array(diagonal), np.array(off_diagonal)

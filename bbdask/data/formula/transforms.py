@@ -1,8 +1,7 @@
 """Transforms with state: each learns from the whole table, then works row by row."""
 
-import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -10,17 +9,36 @@ from typing import Any, ClassVar
 import numpy as np
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
 
-from bbdask.data.formula.levels import MAX_TERMS, Seen, in_order
-from bbdask.data.formula.lockstep import together
+from bbdask.data.formula.levels import MAX_TERMS, Distinct, in_order
 from bbdask.data.formula.quantiles import distinct_quantiles, quantiles
-from bbdask.data.formula.summaries import Quadrature, Sample, Spread
+from bbdask.data.formula.summaries import Quadrature, SumOfSquares, Values
 from bbdask.data.formula.values import as_float, occurring
-from bbdask.errors import InputError, listing
-from bbdask.rounds import Largest, Program, Sweep, ready
+from bbdask.errors import FitError, InputError, did_you_mean, listing
+from bbdask.rounds import MAX_TOGETHER, Largest, Program, Sweep, ready, together
 
 MAX_DEGREE = 30
 _EXTRAPOLATIONS = ("raise", "clip", "na", "zero", "extend")
 _SPLINES = {"bs": basis_spline, "cr": natural_cubic_spline, "cc": cyclic_cubic_spline}
+
+
+def in_same_sweeps(
+    programs: Iterable[Program[Any]], prepare: Callable[[Any], Any] | None = None
+) -> Program[list[Any]]:
+    """The programs' results, from shared sweeps that visit each chunk or `prepare(chunk)`."""
+    pending = list(programs)
+    if len(pending) > MAX_TOGETHER:  # their totals are small, so nesting them saves passes
+        halves = pending[:MAX_TOGETHER], pending[MAX_TOGETHER:]
+        first, rest = yield from in_same_sweeps(map(in_same_sweeps, halves), prepare)
+        return first + rest
+    named = {(0, at): program for at, program in enumerate(pending)}
+    results = list((yield from together(named, partial(_one_group, prepare))).values())
+    if any(isinstance(result, FitError) for result in results):
+        raise InputError("there are no rows without missing values to work on")
+    return results
+
+
+def _one_group(prepare: Callable[[Any], Any] | None, chunk: Any) -> dict[int, Any]:
+    return {0: chunk if prepare is None else prepare(chunk)}
 
 
 class Transform(ABC):
@@ -31,7 +49,7 @@ class Transform(ABC):
     def spans_intercept(self) -> bool:
         return False
 
-    def stand_in(self, values: Any) -> Any:
+    def placeholder(self, values: Any) -> Any:
         """The values as `learn` wants them, which is also the kind of the result."""
         numbers = as_float(values)
         if not np.isfinite(numbers).all():
@@ -40,34 +58,30 @@ class Transform(ABC):
 
     @abstractmethod
     def learn(self) -> Program[Callable[[Any], Any]]:
-        """The row-wise function, from sweeps that visit `Sample`s."""
+        """The row-wise function, from sweeps that visit `Values`s."""
 
 
 @dataclass(frozen=True)
-class Occurs(Transform):
+class LevelCheck(Transform):
     """Changes nothing, but refuses text that is compared with a value it never takes."""
 
     wanted: tuple[Any, ...]
 
-    def stand_in(self, values: Any) -> Any:
+    def placeholder(self, values: Any) -> Any:
         return values
 
     def learn(self) -> Program[Callable[[Any], Any]]:
-        found, seen = yield Sweep(self._look)
+        found, seen = yield Sweep(self._find)
         for value, count in zip(self.wanted, found, strict=True):
             if not count:
                 levels = in_order(seen.values, None)
-                by_case = {str(level).strip().casefold(): level for level in levels}
-                near = difflib.get_close_matches(str(value).casefold(), by_case, n=1)
-                hint = (
-                    f"did you mean {by_case[near[0]]!r}?" if near else f"it has {listing(levels)}"
-                )
+                hint = did_you_mean(value, levels) or f"it has {listing(levels)}"
                 raise InputError(f"the text never takes the value {value!r}; {hint}")
-        return self.stand_in
+        return self.placeholder
 
-    def _look(self, sample: Sample) -> tuple[np.ndarray, Seen]:
-        levels = occurring(sample.values)
-        return np.array([value in levels for value in self.wanted], int), Seen.of(1000, levels)
+    def _find(self, column: Values) -> tuple[np.ndarray, Distinct]:
+        levels = occurring(column.values)
+        return np.array([value in levels for value in self.wanted], int), Distinct.of(1000, levels)
 
 
 @dataclass(frozen=True)
@@ -80,7 +94,7 @@ class Scale(Transform):
         center, scale = float(self.center), float(1 if self.scale is False else self.scale)
         if self.center is not True and self.scale is not True:
             return partial(_scaled, center, 0.0, scale)
-        spread = yield Sweep(Spread.of)
+        spread = yield Sweep(SumOfSquares.of)
         origin, shift = spread.origin, spread.total / spread.count
         squares = spread.squares
         if self.center is not True:
@@ -123,13 +137,13 @@ class Poly(Transform):
         if self.raw:
             return Powers(tuple(range(self.degree)))
         rule = yield Sweep(partial(Quadrature.of, self.degree + 1))
-        diagonal, beside = rule.recurrence()
-        if len(beside) < self.degree:
+        diagonal, off_diagonal = rule.recurrence()
+        if len(off_diagonal) < self.degree:
             raise InputError(
                 f"degree {self.degree} needs more than the {len(diagonal)} distinct values that "
                 "there are; lower it"
             )
-        return Polynomials(rule.origin, rule.weights.sum(), diagonal, beside)
+        return Polynomials(rule.origin, rule.weights.sum(), diagonal, off_diagonal)
 
 
 @dataclass(frozen=True)
@@ -147,23 +161,23 @@ class Polynomials:
     origin: float
     count: float
     diagonal: np.ndarray
-    beside: np.ndarray
+    off_diagonal: np.ndarray
 
     @property
     def fields(self) -> tuple[int, ...]:
-        return tuple(range(1, len(self.beside) + 1))
+        return tuple(range(1, len(self.off_diagonal) + 1))
 
     def __call__(self, values: Any) -> np.ndarray:
         x = as_float(values) - self.origin
-        basis = np.full((len(self.beside) + 1, len(x)), self.count**-0.5)
-        for k, norm in enumerate(self.beside):
-            earlier = self.beside[k - 1] * basis[k - 1] if k else 0
+        basis = np.full((len(self.off_diagonal) + 1, len(x)), self.count**-0.5)
+        for k, norm in enumerate(self.off_diagonal):
+            earlier = self.off_diagonal[k - 1] * basis[k - 1] if k else 0
             basis[k + 1] = ((x - self.diagonal[k]) * basis[k] - earlier) / norm
         return basis[1:]
 
 
 @dataclass(frozen=True)
-class Spline:
+class SplineBasis:
     """One of formulaic's spline bases, with its state fixed."""
 
     name: str
@@ -183,19 +197,17 @@ class Spline:
                 f"{x[outside.argmax()]} is outside the spline's range, {lower} to {upper}; widen "
                 "lower_bound and upper_bound, or pass extrapolation='extend' or 'clip'"
             )
-        basis = np.empty((len(columns := self._columns(x)), len(x)))
-        for row, column in zip(basis, columns.values(), strict=True):
-            row[:] = column
-        return basis
+        columns = list(self._columns(x).values())
+        return np.array(columns, np.float64).reshape(len(columns), len(x))
 
     def _columns(self, x: np.ndarray) -> Any:
         return _SPLINES[self.name](x, **self.options, _state=dict(self.state))
 
-    def totals(self, sample: Sample) -> tuple[np.ndarray, float]:
-        return self(sample.values) @ sample.weights, sample.weights.sum()
+    def totals(self, column: Values) -> tuple[np.ndarray, float]:
+        return self(column.values) @ column.weights, column.weights.sum()
 
 
-class _Knotted(Transform):
+class _SplineTransform(Transform):
     """What the two families of splines share."""
 
     is_basis = True
@@ -231,20 +243,21 @@ class _Knotted(Transform):
         return float(lower), float(upper)
 
     def _knots(self, inner: Program[Any] | None) -> Program[tuple[float, list[float], float]]:
+        """The lower bound, the inner knots (found by `inner`, or given) and the upper bound."""
         chosen = inner or ready(self.knots or [])
-        (lower, upper), knots = yield from together([self._bounds(), chosen])
+        (lower, upper), knots = yield from in_same_sweeps([self._bounds(), chosen])
         knots = sorted(map(float, knots))
         if knots and not lower <= knots[0] <= knots[-1] <= upper:
             raise InputError(f"the knots {knots} must lie in the range {lower} to {upper}")
         return lower, knots, upper
 
 
-def _extremes(sample: Sample) -> Largest:
-    return Largest(np.array([-sample.values.min(), sample.values.max()]))
+def _extremes(column: Values) -> Largest:
+    return Largest(np.array([-column.values.min(), column.values.max()]))
 
 
 @dataclass(frozen=True)
-class BSpline(_Knotted):
+class BSpline(_SplineTransform):
     df: int | None = None
     knots: list[float] | None = None
     degree: int = 3
@@ -266,17 +279,15 @@ class BSpline(_Knotted):
         limits = (-np.inf, np.inf) if self.extrapolation == "extend" else self._limits()
         inner = quantiles(np.linspace(0, 1, count + 2)[1:-1], *limits) if count else None
         lower, knots, upper = yield from self._knots(inner)
-        options = {
-            "degree": self.degree,
-            "include_intercept": self.include_intercept,
-            "extrapolation": self.extrapolation,
-        }
+        options = {key: vars(self)[key] for key in ("degree", "include_intercept", "extrapolation")}
         padded = [lower] * (self.degree + 1) + knots + [upper] * (self.degree + 1)
-        return Spline("bs", options, {"lower_bound": lower, "upper_bound": upper, "knots": padded})
+        return SplineBasis(
+            "bs", options, {"lower_bound": lower, "upper_bound": upper, "knots": padded}
+        )
 
 
 @dataclass(frozen=True)
-class CubicSpline(_Knotted):
+class CubicSpline(_SplineTransform):
     df: int | None = None
     knots: list[float] | None = None
     lower_bound: float | None = None
@@ -306,9 +317,9 @@ class CubicSpline(_Knotted):
         state = {"lower_bound": lower, "upper_bound": upper, "knots": knots, "constraints": None}
         if self.constraints == "center":
             beyond = "clip" if self.extrapolation == "clip" else "extend"
-            totals, rows = yield Sweep(Spline(name, {"extrapolation": beyond}, state).totals)
+            totals, rows = yield Sweep(SplineBasis(name, {"extrapolation": beyond}, state).totals)
             constraints = np.atleast_2d(totals / rows)
         if constraints is not None and constraints.shape[1] != len(knots) - self.cyclic:
             raise InputError(f"each constraint needs {len(knots) - self.cyclic} numbers")
         options = {"extrapolation": self.extrapolation}
-        return Spline(name, options, state | {"constraints": constraints})
+        return SplineBasis(name, options, state | {"constraints": constraints})

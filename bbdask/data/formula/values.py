@@ -30,7 +30,7 @@ def is_zoned(value: Any) -> bool:
     return getattr(value, "tz", None) is not None
 
 
-def widened(values: Any) -> Any:
+def upcast(values: Any) -> Any:
     """Any array as float64, 64-bit integers, booleans, times (zoned or not) or a categorical."""
     if isinstance(values, pd.Series):
         values = values.infer_objects()
@@ -83,14 +83,14 @@ def per_level(function: Callable[[pd.Series], Any], values: Any) -> Any:
     if isinstance(uniques, pd.Categorical):
         uniques = uniques.categories.take(uniques.codes)
         uniques = uniques if len(uniques) else uniques.astype(str)
-    return widened(function(pd.Series(uniques)))[codes]
+    return upcast(function(pd.Series(uniques)))[codes]
 
 
 def as_number(value: Any, name: str = "column") -> Any:
     """An array or a single value as numbers: booleans and yes/no text are 0 and 1."""
     kind = kind_of(value)
     if kind == "number":
-        return widened(value) if np.ndim(value) and value.dtype.kind in "iu" else value
+        return upcast(value) if np.ndim(value) and value.dtype.kind in "iu" else value
     if kind == "boolean":
         return np.asarray(value, np.int64)
     if kind == "time":

@@ -1,6 +1,5 @@
 """All that an expression may call. Whatever is not listed might look beyond its own row."""
 
-import ast
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,27 +12,7 @@ from bbdask.data.formula import operations as ops
 from bbdask.data.formula import transforms
 from bbdask.errors import InputError
 
-OPERATORS: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.remainder,
-    ast.Pow: np.power,
-    ast.BitAnd: np.bitwise_and,
-    ast.BitOr: np.bitwise_or,
-    ast.BitXor: np.bitwise_xor,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Invert: np.invert,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-}
+OPERATORS = {syntax: ufunc for ufunc, syntax, _, _ in ops.SPELLINGS if syntax}
 
 # A method is listed as ".name", and takes its object as the first argument.
 UFUNCS: dict[str, np.ufunc] = {
@@ -42,22 +21,7 @@ UFUNCS: dict[str, np.ufunc] = {
     if isinstance(ufunc, np.ufunc) and ufunc.nout == 1 and ufunc.signature is None
     if name not in ("isnan", "isnat")
     for prefix in ("", "np.")
-} | {
-    ".abs": np.absolute,
-    ".add": np.add,
-    ".sub": np.subtract,
-    ".mul": np.multiply,
-    ".div": np.divide,
-    ".floordiv": np.floor_divide,
-    ".mod": np.remainder,
-    ".pow": np.power,
-    ".eq": np.equal,
-    ".ne": np.not_equal,
-    ".lt": np.less,
-    ".le": np.less_equal,
-    ".gt": np.greater,
-    ".ge": np.greater_equal,
-}
+} | {method: ufunc for ufunc, _, method, _ in ops.SPELLINGS if method}
 
 # Any argument of these may be a column.
 ROW_WISE: dict[str, Callable[..., Any]] = {
@@ -83,11 +47,11 @@ PROPERTIES: dict[str, Callable[..., Any]] = {
     f".dt.{name}": partial(ops.accessor, "dt", name) for name in _TIME_PROPERTIES.split()
 }
 
+_ROUNDING = ("round", "np.round", "np.around", ".round")
+
 # Only the first argument of these may be a column.
 ONE_COLUMN: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(
-        ("round", "np.round", "np.around", ".round"), partial(ops.on_numbers, np.round)
-    ),
+    **dict.fromkeys(_ROUNDING, partial(ops.on_numbers, np.round)),
     "np.digitize": partial(ops.on_numbers, np.digitize),
     "np.interp": partial(ops.on_numbers, np.interp),
     "np.isin": ops.isin,
@@ -106,8 +70,8 @@ STEPWISE = {
     *ops.COMPARISONS,
     *(np.floor, np.ceil, np.trunc, np.rint, np.sign, np.heaviside),
     *(np.floor_divide, np.remainder, np.fmod),
-    *("round", "np.round", "np.around", ".round", "np.digitize", "pd.cut", "np.isin", ".isin"),
-    *(".between", ".astype", ".map", ".replace"),
+    *_ROUNDING,
+    *("np.digitize", "pd.cut", "np.isin", ".isin", ".between", ".astype", ".map", ".replace"),
 }
 
 # These take their state from the whole table.

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bbdask.data.formula import quantiles
-from bbdask.data.formula.summaries import Sample
+from bbdask.data.formula.summaries import Values
 from bbdask.errors import InputError
 from bbdask.rounds import answer_here, run, run_here
 
@@ -18,7 +18,7 @@ SHARES = np.array([0.1, 1 / 3, 0.5, 0.99])
 
 
 def chunked(values, count):
-    return [Sample(part) for part in np.array_split(np.array(values), count) if len(part)]
+    return [Values(part) for part in np.array_split(np.array(values), count) if len(part)]
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_quantiles_are_exact_in_little_memory(shape, seed):
     def answer(request):
         reply = answer_here(request, chunked(x, 1 + 3 * seed))
         first = reply[0] if type(reply) is tuple else reply
-        held.append(len(first.keys if isinstance(first, quantiles.Tally) else first.values))
+        held.append(len(first.keys if isinstance(first, quantiles.Histogram) else first.values))
         return reply
 
     got = run(quantiles.quantiles(SHARES, *bounds), answer)
