@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bbdask.errors import InputError
+from bbdask.errors import InputError, option
 from bbdask.records import record
 from bbdask.rounds import Program, ready
 from bbdask.weights.tiles import Weights
@@ -155,7 +155,9 @@ class Fit(ABC):
 
     def model_covariance(self) -> Program[np.ndarray]:
         """The covariance that the textbook model implies, terms × terms."""
-        raise InputError("this functional has no model-based covariance; use cov='sandwich'")
+        raise InputError(
+            f"this functional has no model-based covariance; use {option('cov', 'sandwich')}"
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,14 +233,11 @@ class Functional(ABC):
         """Named row masks, beyond levels and 0/1 terms, of which each subset needs some rows."""
         return {}
 
-    def arguments(self) -> Mapping[str, Any]:
-        """What the user passed. It names the model in results."""
-        return {name: value for name, value in vars(self).items() if name != "inputs"}
-
     def __repr__(self) -> str:
+        """What the user passed. It names the model in results."""
         shown = [
             f"{name}={getattr(value, '__name__', None) or repr(value)}"
-            for name, value in self.arguments().items()
-            if value is not None
+            for name, value in vars(self).items()
+            if name != "inputs" and value is not None
         ]
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
 from bbdask.records import record
-from bbdask.weights.dots import MAX_COLUMNS
-from bbdask.weights.sums import add_noise_sums
-from bbdask.weights.variates import fill_exponential, fill_first_gammas, fill_gamma
+from bbdask.weights.dots import MAX_COLUMNS, aligned
+from bbdask.weights.variates import add_noise_sums, fill_exponential, fill_first_gammas, fill_gamma
 
 # 2 MB of float32: within a last-level cache, and long work between two turns at the GIL.
 TILE_CELLS = 2**19
 SLAB_ROWS = 512
+# From a run of rows, values of some features: width × rows.
+Features: TypeAlias = Callable[[slice], np.ndarray]
 
 
 def derive_key(seed: int, *path: int) -> int:
@@ -61,17 +63,10 @@ class Weights(ABC):
         # Rounding must not take the smallest weights to zero or below.
         return np.maximum(out, self.mean * 2.0**-25, out=out)
 
-    def perturb(
-        self,
-        features: Callable[[slice], np.ndarray],
-        width: int,
-        draws: np.ndarray,
-        dtype: type,
-    ) -> np.ndarray:
+    def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
         """Σᵢ noise[d, i]·features[:, i], draws × width in float64.
 
-        `features(rows)` gives width × rows. Tiles are multiplied in `dtype`, so for float32 the
-        features must be centred and scaled; tiles are summed in float64.
+        Tiles are multiplied in `dtype`, so for float32 the features must be centred and scaled.
         """
         total = np.zeros((len(draws), width))
         for rows in self.slabs(slab_size(len(draws), width)):
@@ -116,7 +111,7 @@ class KeyedWeights(Weights):
     def noise(self, rows: slice, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         if self.still:
             return
-        units, scale = self._for_kernels(rows)
+        (units, scale), key = self._for_kernels(rows), np.uint64(self.key)
         height = max(4, TILE_CELLS // len(units) // 4 * 4)
         buffer = np.empty((0, len(units)), np.float32)
         for start in range(0, len(draws), height):
@@ -125,30 +120,25 @@ class KeyedWeights(Weights):
             if len(buffer) < 4 * len(quads):
                 buffer = np.empty((4 * len(quads), len(units)), np.float32)
             if self.shape == 1:
-                fill_exponential(buffer, units, scale, quads, np.uint64(self.key))
+                fill_exponential(buffer, units, scale, quads, key)
             else:
                 needed = picks.stop if isinstance(picks, slice) else 4 * len(quads)
-                key, shape = np.uint64(self.key), float(self.shape)
-                fill_gamma(buffer, units, scale, quads, key, shape, needed)
+                fill_gamma(buffer, units, scale, quads, key, float(self.shape), needed)
             yield slice(start, start + len(wanted)), buffer[picks]
 
-    def perturb(
-        self,
-        features: Callable[[slice], np.ndarray],
-        width: int,
-        draws: np.ndarray,
-        dtype: type,
-    ) -> np.ndarray:
+    def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
         # A tile or two gain too little to be worth compiling another loop for.
         few = len(draws) < 4 or len(self.units) * len(draws) <= 2 * TILE_CELLS
         if few or self.still or dtype is not np.float32 or width > MAX_COLUMNS:
             return super().perturb(features, width, draws, dtype)
         quads, picks = _quads(draws)
         total = np.zeros((4 * len(quads), width))
+        tile, slab = aligned((32, SLAB_ROWS), np.float32), aligned((width, SLAB_ROWS), np.float32)
+        key = np.uint64(self.key)
+        law = (True, None) if self.shape == 1 else (None, float(self.shape))
         for rows in self.slabs(slab_size(1, width)):
-            add_noise_sums(
-                total, features(rows), *self._for_kernels(rows), quads, self.key, self.shape
-            )
+            values = np.require(features(rows), np.float32, ["C", "W"])
+            add_noise_sums(total, values, *self._for_kernels(rows), quads, key, *law, tile, slab)
         return total[picks]
 
     def _for_kernels(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -166,10 +156,8 @@ class KeyedWeights(Weights):
             tiles = [np.empty(0, np.float32)]
             for (start, stop), key, shape in zip(ranges, keys, shapes, strict=True):
                 if start < stop:
-                    weights = replace(self, key=key, shape=shape)
-                    tiles += [
-                        tile[0] for _, tile in weights.noise(slice(start, stop), np.arange(1))
-                    ]
+                    weights, rows = replace(self, key=key, shape=shape), slice(start, stop)
+                    tiles += [tile[0] for _, tile in weights.noise(rows, np.arange(1))]
             return np.concatenate(tiles)
         out = np.empty(np.diff(ranges).sum(), np.float32)
         tile, quads = np.empty((1, 2 * SLAB_ROWS), np.float32), np.zeros(1, np.uint64)
@@ -190,7 +178,7 @@ class KeyedWeights(Weights):
 
 
 def _quads(draws: np.ndarray) -> tuple[np.ndarray, slice | np.ndarray]:
-    """The groups of four that hold these draws, and the draws' places among them."""
+    """The quads (draws 4k to 4k + 3) that hold these draws, and the draws' places among them."""
     first, last = int(draws[0]), int(draws[-1])
     if last - first + 1 == len(draws):
         quads = np.arange(first // 4, last // 4 + 1, dtype=np.uint64)

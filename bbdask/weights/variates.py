@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bbdask.weights.compiling import inline, kernel
+from bbdask.weights.dots import add_dots
 from bbdask.weights.elementary import circle, f32, log
 from bbdask.weights.philox import philox
 
@@ -162,3 +163,37 @@ def fill_first_gammas(
             for i in range(len(own)):
                 target[i] = tile[0, i]
             done += len(own)
+
+
+@kernel
+def add_noise_sums(
+    total: np.ndarray,
+    values: np.ndarray,
+    units: np.ndarray,
+    scale: np.ndarray,
+    quads: np.ndarray,
+    key: np.uint64,
+    exponential: bool | None,
+    gamma: float | None,
+    tile: np.ndarray,
+    slab: np.ndarray,
+) -> None:
+    """total[d, j] += Σᵢ noise[d, i]·values[j, i], for the four draws of each quad in turn.
+
+    A call for each tile would pass the GIL between threads thousands of times a second.
+    One of `exponential` and `gamma` is None, and Numba does not compile that one's branch.
+    """
+    height, step = tile.shape
+    for at in range(0, len(units), step):
+        own = units[at:][:step]
+        for j in range(len(values)):
+            source, target = values[j, at:], slab[j]
+            for i in range(len(own)):
+                target[i] = source[i]
+        for first in range(0, 4 * len(quads), height):
+            some = quads[first // 4 :][: height // 4]
+            if exponential is not None:
+                fill_exponential(tile, own, scale[at:], some, key)
+            if gamma is not None:
+                fill_gamma(tile, own, scale[at:], some, key, gamma, height)
+            add_dots(total[first:], tile[: 4 * len(some)], slab, len(own), np.bool_(False))

@@ -1,4 +1,4 @@
-"""The root of a user's estimating equations, by Newton's method on finite differences."""
+"""The solution of a user's estimating equations, by Newton's method on finite differences."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.errors import FitError, InputError, listing
-from bbdask.functionals.custom.functions import UNLUCKY
+from bbdask.functionals.custom.functions import NUMERICAL_ERRORS
 from bbdask.functionals.linalg.scatter import Scatter
 from bbdask.functionals.protocol import Block
 from bbdask.rounds import Program, Sweep
@@ -48,7 +48,7 @@ class Score:
             return self.strictly(frame, theta)
         except InputError:
             raise
-        except UNLUCKY:
+        except NUMERICAL_ERRORS:
             return np.full((len(theta), len(frame)), np.nan)
 
     def difference(self, frame: pd.DataFrame, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -66,27 +66,19 @@ class Probe(NamedTuple):
     changes: np.ndarray
 
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.changes).all() and np.isfinite(self.scatter.root).all())
+        return bool(np.isfinite(self.changes).all() and np.isfinite(self.scatter.triangular).all())
 
     def weakest(self) -> tuple[float, np.ndarray]:
         """The equilibrated Jacobian's least singular value, and each parameter's share in it."""
-        rows = _or_one(np.linalg.norm(self.changes, axis=1))[:, None]
-        columns = _or_one(np.linalg.norm(self.changes / rows, axis=0))
+        rows = _zeros_to_one(np.linalg.norm(self.changes, axis=1))[:, None]
+        columns = _zeros_to_one(np.linalg.norm(self.changes / rows, axis=0))
         _, values, vectors = np.linalg.svd(self.slopes / rows / columns)
         share = self.steps @ (vectors[-1] / columns) / np.linalg.norm(self.steps, axis=1)
         return values[-1], np.abs(share)
 
 
-class Root(NamedTuple):
-    """θ; a root of its covariance, made regular; and −J⁻¹ for the mean score."""
-
-    theta: np.ndarray
-    basis: np.ndarray
-    inverse: np.ndarray
-
-
-def find_root(score: Score, terms: tuple[str, ...], start: np.ndarray) -> Program[Root]:
-    """Solve Σ mean weight × score = 0, or raise a FitError."""
+def solve_equations(score: Score, terms: tuple[str, ...], start: np.ndarray) -> Program[tuple]:
+    """The θ that zeroes the mean score, a regular factor of its covariance, and −J⁻¹ there."""
     here = yield from _first_probe(score, start)
     previous, tries = None, 0
     for _ in range(MAX_STEPS):
@@ -104,7 +96,7 @@ def find_root(score: Score, terms: tuple[str, ...], start: np.ndarray) -> Progra
                 drift = np.linalg.solve(here.steps, previous @ here.slopes) + np.eye(len(terms))
                 tries += 1  # rounding may keep the steps from getting any shorter
                 if np.abs(drift).max() < 0.2 and (length < TOLERANCE or tries > 3):
-                    return Root(here.theta + step, basis, inverse)
+                    return here.theta + step, basis, inverse
                 if tries > 5:
                     break
             trial = yield from _probe(score, here.theta + step, DIFFERENCE * basis)
@@ -113,14 +105,14 @@ def find_root(score: Score, terms: tuple[str, ...], start: np.ndarray) -> Progra
             ):
                 here, previous = trial, inverse
                 continue
-        theta = yield from _search(score, here, step, measure)
+        theta = yield from _line_search(score, here, step, measure)
         if theta is None:
             break
         here, previous = (yield from _first_probe(score, theta)), None
     raise _failure(terms, here)
 
 
-def _search(
+def _line_search(
     score: Score, here: Probe, step: np.ndarray | None, measure: np.ndarray | None
 ) -> Program[np.ndarray | None]:
     """A better point, where Newton's full step is no good or there is none."""
@@ -134,7 +126,7 @@ def _search(
         best = points[left.argmin()] if share < 0.999 else None
         if share < 0.75:
             return best
-    crossing = yield from _crossing(score, here)
+    crossing = yield from _sign_change(score, here)
     return best if crossing is None else crossing
 
 
@@ -157,7 +149,7 @@ def _shown(terms: tuple[str, ...], theta: np.ndarray) -> str:
     return ", ".join(f"{term} = {value:.6g}" for term, value in zip(terms, theta, strict=True))
 
 
-def _or_one(sizes: np.ndarray) -> np.ndarray:
+def _zeros_to_one(sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -166,12 +158,12 @@ def _basis(probe: Probe, inverse: np.ndarray) -> tuple[np.ndarray, bool]:
 
     They shrink gradually, lest they see only rounding. The flag says that they have finished.
     """
-    spread = probe.scatter.root / math.sqrt(probe.scatter.weight)
+    spread = probe.scatter.triangular / math.sqrt(probe.scatter.weight)
     rounding = 1e-14 * probe.changes @ np.abs(np.linalg.solve(probe.steps, probe.theta))
     spread = spread * (np.linalg.norm(spread, axis=0) > rounding)  # a perfect fit has none
-    root = inverse @ spread.T / math.sqrt(probe.scatter.rows)
-    sds, before = np.linalg.norm(root, axis=1), np.linalg.norm(probe.steps, axis=1) / DIFFERENCE
-    vectors, values, _ = np.linalg.svd(root / _or_one(sds)[:, None])
+    factor = inverse @ spread.T / math.sqrt(probe.scatter.rows)
+    sds, before = np.linalg.norm(factor, axis=1), np.linalg.norm(probe.steps, axis=1) / DIFFERENCE
+    vectors, values, _ = np.linalg.svd(factor / _zeros_to_one(sds)[:, None])
     values[values < 1e-8] = 1.0  # a parameter that is a function of others has no noise of its own
     wanted = np.maximum(np.where(sds > 0, sds, before), 1e-8 * np.abs(probe.theta))
     sizes = np.maximum(wanted, 1e-3 * before)
@@ -183,13 +175,14 @@ def _first_probe(score: Score, theta: np.ndarray) -> Program[Probe]:
     sizes, least = 1e-4 * np.where(theta == 0, 1.0, np.abs(theta)), 1e-11 * np.abs(theta)
     for _ in range(8):
         probe = yield from _probe(score, theta, np.diag(sizes))
-        if not np.isfinite(probe.scatter.root).all():
+        if not np.isfinite(probe.scatter.triangular).all():
             break
         rms = np.linalg.norm(probe.scatter.uncentred(), axis=0)[:, None]
         with np.errstate(all="ignore"):
             shares = np.nan_to_num(np.where(probe.changes == 0, 0, probe.changes / rms), nan=1e2)
         # A score that is the same in every row may be near 0, so any step looks long to it.
-        judges = (np.abs(probe.scatter.root).max(axis=0) > 0)[:, None] | ~np.isfinite(probe.changes)
+        varies = np.abs(probe.scatter.triangular).max(axis=0) > 0
+        judges = varies[:, None] | ~np.isfinite(probe.changes)
         change = shares.max(axis=0)
         long = (shares * judges).max(axis=0) > 3e-2
         wrong = (long & (sizes > least)) | (change < 1e-7)
@@ -201,9 +194,8 @@ def _first_probe(score: Score, theta: np.ndarray) -> Program[Probe]:
 
 def _probe(score: Score, theta: np.ndarray, steps: np.ndarray) -> Program[Probe]:
     steps = (theta[:, None] + steps) - theta[:, None]  # what floating point can represent
-    scatter, slopes, squares = yield Sweep(
-        partial(_differences, score, theta, steps), "differences"
-    )
+    visit = partial(_differences, score, theta, steps)
+    scatter, slopes, squares = yield Sweep(visit, "differences")
     return Probe(theta, steps, scatter, slopes / scatter.weight, np.sqrt(squares / scatter.weight))
 
 
@@ -231,6 +223,7 @@ def _differences(score: Score, theta: np.ndarray, steps: np.ndarray, whole: Bloc
 
 
 def _means(score: Score, points: np.ndarray) -> Program[np.ndarray]:
+    """The mean score at each point."""
     totals, weight = yield Sweep(partial(_totals, score, points), "score totals")
     return totals / weight
 
@@ -243,14 +236,14 @@ def _totals(score: Score, points: np.ndarray, whole: Block) -> Any:
     return np.array([score(block.data, point) @ weights for point in points]), weights.sum()
 
 
-def _crossing(score: Score, here: Probe) -> Program[np.ndarray | None]:
+def _sign_change(score: Score, here: Probe) -> Program[np.ndarray | None]:
     """The nearest point along ±S⁻¹g where the mean score g turns, S being its second moment.
 
     This needs no Jacobian, so it crosses the flat parts of a bounded score such as Huber's.
     """
-    root = here.scatter.uncentred()
-    sizes = _or_one(np.linalg.norm(root, axis=0))
-    whiten = np.linalg.pinv(root / sizes, 1e-10).T / sizes
+    factor = here.scatter.uncentred()
+    sizes = _zeros_to_one(np.linalg.norm(factor, axis=0))
+    whiten = np.linalg.pinv(factor / sizes, 1e-10).T / sizes
     whitened = whiten @ here.scatter.mean
     if whitened @ whitened * here.scatter.rows < 1e-6:
         return None

@@ -10,13 +10,13 @@ import pandas as pd
 
 from bbdask.errors import FitError, InputError, listing
 from bbdask.functionals import checks
+from bbdask.functionals.linalg.means import Averages, MeansFit, sweep_averages
 from bbdask.functionals.linalg.scatter import require_weight
-from bbdask.functionals.moments.means import Averages, MeansFit
 from bbdask.functionals.protocol import Block, Fit, Frame, Functional, Layout
 from bbdask.rounds import Fanout, Program, Sweep
 
-# What a numerical routine raises on an unlucky draw. Anything else is a bug, and propagates.
-UNLUCKY = (ArithmeticError, np.linalg.LinAlgError, ValueError, RuntimeError)
+# What a numerical routine may raise on an extreme draw. Anything else is a bug, and propagates.
+NUMERICAL_ERRORS = (ArithmeticError, np.linalg.LinAlgError, ValueError, RuntimeError)
 _MAX_BATCHES = 64
 
 
@@ -57,15 +57,12 @@ class Moments(Functional):
         self.inputs = Frame(self.columns)
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(self._averages, "averages")
-        require_weight(averages.weight)
+        averages = yield from sweep_averages(self._averages)
         terms, first = _first_value("g", self.names, self.g, averages.mean.copy())
         return _MomentsFit(
             terms=terms,
             estimate=first.numbers,
             first=first,
-            weight=averages.weight,
-            width=len(averages.mean),
             precision=np.float64,  # g may magnify rounding, as in E x² − (E x)²
             functional=self,
             averages=averages,
@@ -105,7 +102,6 @@ class Moments(Functional):
 class _MomentsFit(MeansFit):
     first: "_Value"
     functional: Moments
-    averages: Averages
 
     def features(self, data: pd.DataFrame) -> np.ndarray:
         return self.functional.evaluate(data) - self.averages.mean[:, None]
@@ -174,7 +170,7 @@ class _StatisticFit(Fit):
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         blocks = yield Sweep(_gather, "gather rows")
         step = 4 * -(-len(draws) // (4 * _MAX_BATCHES))
-        runs = [draws[start : start + step] for start in range(0, len(draws), step)]
+        runs = np.split(draws, range(step, len(draws), step))
         return np.concatenate((yield Fanout(partial(self._refit, blocks), runs, "refit")))
 
     def _refit(self, blocks: list[Block], draws: np.ndarray) -> np.ndarray:
@@ -237,7 +233,7 @@ def _first_value(
     """The names and values of the unweighted fit."""
     try:
         value = function(*arguments)
-    except UNLUCKY as error:
+    except NUMERICAL_ERRORS as error:
         raise FitError(f"{label} failed on the unweighted rows: {error!r}") from error
     try:
         first = _Value.of(value)
@@ -253,6 +249,6 @@ def _first_value(
 def _root(first: _Value, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
     try:
         value = _Value.of(function(*arguments))
-    except UNLUCKY:
+    except NUMERICAL_ERRORS:
         return np.full(len(first.numbers), np.nan)
     return value.in_order_of(first) - first.numbers

@@ -1,4 +1,4 @@
-"""M-estimators: the roots of the user's own estimating equations."""
+"""M-estimators: the solutions of the user's own estimating equations."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from bbdask.errors import FitError, InputError, InputTypeError
 from bbdask.functionals import checks
-from bbdask.functionals.custom.equations import DIFFERENCE, Score, find_root, weighted_rows
-from bbdask.functionals.linalg.newton import Local, NewtonFit
+from bbdask.functionals.custom.equations import DIFFERENCE, Score, solve_equations, weighted_rows
+from bbdask.functionals.linalg.newton import Derivatives, NewtonFit
 from bbdask.functionals.linalg.products import batches
 from bbdask.functionals.linalg.scatter import require_weight
 from bbdask.functionals.protocol import Block, Fit, Frame, Functional, Influence, Layout
@@ -35,7 +35,7 @@ class MEstimator(Functional):
         ``score(frame, theta)`` gives rows × len(theta) numbers, each row from that row of the
         frame alone. `theta` is a one-dimensional array.
     start : float or sequence of float
-        Where the search begins. If there are several roots, it decides which is found.
+        Where the search begins. If there are several solutions, it decides which is found.
     names : sequence of str, optional
         The names of the parameters.
     columns : sequence of str, optional
@@ -70,27 +70,20 @@ class MEstimator(Functional):
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         terms, score = checks.term_names(self.names, len(self.start)), Score(self.score)
-        rows, weight = yield Sweep(
-            partial(_check_score, score, terms, np.array(self.start)), "check score"
-        )
+        given = np.array(self.start)
+        rows, weight = yield Sweep(partial(_check_score, score, terms, given), "check score")
         require_weight(weight)
         if rows < len(terms):
             raise FitError(f"{rows} rows cannot fit {len(terms)} parameters")
         try:
-            root = yield from find_root(
-                score, terms, np.array(self.start if start is None else start)
-            )
+            solution = yield from solve_equations(score, terms, given if start is None else start)
         except FitError:
             if start is None:
                 raise
-            root = yield from find_root(score, terms, np.array(self.start))
-        return _EquationsFit(
-            terms=terms,
-            estimate=root.theta,
-            back=root.basis,
-            score=score,
-            whiten=np.linalg.solve(root.basis, root.inverse) / weight,
-        )
+            solution = yield from solve_equations(score, terms, given)
+        theta, basis, inverse = solution
+        whiten = np.linalg.solve(basis, inverse) / weight
+        return _EquationsFit(terms=terms, estimate=theta, basis=basis, score=score, whiten=whiten)
 
 
 def _starting_values(start: ArrayLike) -> tuple[float, ...]:
@@ -139,16 +132,16 @@ class _EquationsFit(NewtonFit):
         features = np.zeros((2 * size + 1, len(block)))
         features[:size] = self.whiten @ self.score(block.data, self.estimate)
         for j, axis in enumerate(self.axes):
-            moved = self.score(block.data, self.estimate + DIFFERENCE * self.back @ axis)
+            moved = self.score(block.data, self.estimate + DIFFERENCE * self.basis @ axis)
             features[size + j] = (axis @ features[:size] - axis @ self.whiten @ moved) / DIFFERENCE
         if mean.any():
             features[:, mean == 0] = 0.0
         noise = block.weights.perturb(
             lambda rows: features[:, rows], len(features), draws, np.float64
         )
-        return features[:size] @ mean, self._bends(block), noise
+        return features[:size] @ mean, self._curvature_gradients(block), noise
 
-    def _bends(self, whole: Block) -> np.ndarray:
+    def _curvature_gradients(self, whole: Block) -> np.ndarray:
         """By mixed differences: it is the other terms that push a rare level into the tails."""
         size = len(self.terms)
         if (block := weighted_rows(whole)) is None:
@@ -157,18 +150,18 @@ class _EquationsFit(NewtonFit):
         def total(move: np.ndarray | float) -> np.ndarray:
             return self.whiten @ (self.score(block.data, self.estimate + move) @ block.weights.mean)
 
-        steps, second = SECOND_DIFFERENCE * self.back.T, np.empty((size, size, size))
+        steps, second = SECOND_DIFFERENCE * self.basis.T, np.empty((size, size, size))
         here, along = total(0.0), [total(step) for step in steps]
         for j, k in combinations_with_replacement(range(size), 2):
             second[j, k] = second[k, j] = total(steps[j] + steps[k]) - along[j] - along[k] + here
         return np.einsum("ji,jk,kli->jl", self.axes, self.axes, second) / -(SECOND_DIFFERENCE**2)
 
-    def _kept_curvature(self, points: np.ndarray, bends: np.ndarray) -> np.ndarray:
-        """The worst for a move so long: bends that cancel at the estimate may not further out.
+    def _curvature_bound(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The worst for a move so long: gradients that cancel at the estimate may not further out.
 
-        Checkpoints may hold bends of 0. Those must give 1, or the sweeps would not replay.
+        Checkpoints may hold gradients of 0. Those must give 1, or the sweeps would not replay.
         """
-        return np.exp(-np.outer(np.linalg.norm(points, axis=1), np.linalg.norm(bends, axis=1)))
+        return np.exp(-np.outer(np.linalg.norm(points, axis=1), np.linalg.norm(gradients, axis=1)))
 
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray
@@ -177,20 +170,20 @@ class _EquationsFit(NewtonFit):
 
     @np.errstate(all="ignore")
     def _scores(self, draws: np.ndarray, points: np.ndarray, block: Block) -> np.ndarray:
-        thetas, totals = self.estimate + points @ self.back.T, np.zeros(points.shape)
+        thetas, totals = self.estimate + points @ self.basis.T, np.zeros(points.shape)
         for at, frame, weights in _weighted_frames(block, draws):
             totals[at] = self.score(frame, thetas[at]) @ weights
         return totals @ self.whiten.T
 
     @np.errstate(all="ignore")
-    def local(
+    def derivatives(
         self, draws: np.ndarray, points: np.ndarray, moves: np.ndarray, block: Block
-    ) -> Local:
-        thetas, totals = self.estimate + points @ self.back.T, np.zeros(points.shape)
+    ) -> Derivatives:
+        thetas, totals = self.estimate + points @ self.basis.T, np.zeros(points.shape)
         slopes = np.zeros((*points.shape, len(self.terms)))
         for at, frame, weights in _weighted_frames(block, draws):
             totals[at] = self.score(frame, thetas[at]) @ weights
-            for j, step in enumerate(DIFFERENCE * self.back.T):
+            for j, step in enumerate(DIFFERENCE * self.basis.T):
                 slopes[at, :, j] = self.score.difference(frame, thetas[at], step) @ weights
         return totals @ self.whiten.T, self.whiten @ slopes / -DIFFERENCE, None, None
 
@@ -200,7 +193,7 @@ class _EquationsFit(NewtonFit):
     def _influence(self, block: Block) -> np.ndarray:
         values = self.score(block.data, self.estimate)
         values = np.where(np.isfinite(values) | (block.weights.mean > 0), values, 0.0)
-        return self.back @ (self.whiten @ values)
+        return self.basis @ (self.whiten @ values)
 
 
 def _weighted_frames(

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from bbdask.functionals.glm.families import OVERSHOOT, Family, weigh_changes
-from bbdask.functionals.linalg.newton import Local, NewtonFit
-from bbdask.functionals.linalg.products import FEW_DRAWS, pair_products, unpack
-from bbdask.functionals.linalg.slabs import stacks, summed_product
+from bbdask.functionals.linalg import products
+from bbdask.functionals.linalg.newton import Derivatives, NewtonFit
+from bbdask.functionals.linalg.products import FEW_DRAWS, stacks, summed_product
 from bbdask.functionals.protocol import Block, Influence
 from bbdask.rounds import Largest, Program, Sweep
 from bbdask.weights.tiles import Weights, slab_size
@@ -36,11 +36,11 @@ def likelihood(
 
 @dataclass(frozen=True, kw_only=True)
 class GLMFit(NewtonFit):
-    """With z = backᵀx, the Hessian Σ w·μ′·zzᵀ is `weight`·I, up to the relative error `stale`."""
+    """With z = basisᵀx, the Hessian Σ w·μ′·zzᵀ is `weight`·I, up to a relative `hessian_error`."""
 
     family: Family
     weight: float
-    stale: float
+    hessian_error: float
     rounding = 2e-6
     resolution = 1e-12
 
@@ -56,68 +56,66 @@ class GLMFit(NewtonFit):
         residual, variance = self._residuals(block)
         if block.weights.mean.any():  # rows of no weight may overflow float32
             residual, variance = residual * (mean > 0), variance * (mean > 0)
-        root, axes = np.sqrt(variance), self.axes.astype(np.float32)
+        sd, axes = np.sqrt(variance), self.axes.astype(np.float32)
         # The slope of log μ′ in η: 1 − 2μ for the logistic, and 1 for Poisson.
         slope = 1 - 2 * (block.data[-1] - residual) if self.family.binary else 1.0
-        pull = (slope * mean / self.weight).astype(np.float32)
-        bends = np.zeros((size, size))
+        row_factor = (slope * mean / self.weight).astype(np.float32)
+        gradients = np.zeros((size, size))
 
         def features(rows: slice) -> np.ndarray:
-            z = (self.back.T @ x[:, rows]).astype(np.float32)
+            z = (self.basis.T @ x[:, rows]).astype(np.float32)
             out = np.empty((2 * size + 1, z.shape[1]), np.float32)
             np.multiply(z, residual[rows].astype(np.float32), out=out[:size])
             curvatures = np.matmul(axes, z, out=out[size:-1])
-            curvatures *= root[rows].astype(np.float32)
+            curvatures *= sd[rows].astype(np.float32)
             np.square(curvatures, out=curvatures)
-            z *= pull[rows]
-            bends[:] += sum(summed_product(*pair) for pair in stacks(curvatures, z))
+            z *= row_factor[rows]
+            gradients[:] += sum(summed_product(*pair) for pair in stacks(curvatures, z))
             out[-1] = residual[rows] * _SIGNS[: z.shape[1]]
             return out
 
         with np.errstate(all="ignore"):
             noise = block.weights.perturb(features, 2 * size + 1, draws, np.float32)
-        return self._score(x, mean * residual) / self.weight, bends, noise / self.weight
+        return self._score(x, mean * residual) / self.weight, gradients, noise / self.weight
 
     def _score(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Σ residual·z, summed about the first row: a large offset would take its digits."""
         about = sum(summed_product(part - x[:, :1], each) for part, each in stacks(x, residual))
-        return np.ravel(about) @ self.back + x[:, 0] @ self.back * residual.sum()
+        return np.ravel(about) @ self.basis + x[:, 0] @ self.basis * residual.sum()
 
     def scores(
         self, draws: np.ndarray, points: np.ndarray, at_zero: np.ndarray
     ) -> Program[np.ndarray]:
-        change = yield Sweep(
-            partial(self._score_changes, draws, points.astype(np.float32)), "score changes"
-        )
-        return at_zero - change / self.weight
+        visit = partial(self._score_changes, draws, points.astype(np.float32))
+        return at_zero - (yield Sweep(visit, "score changes")) / self.weight
 
     @np.errstate(all="ignore")
     def _score_changes(self, draws: np.ndarray, points: np.ndarray, block: Block) -> np.ndarray:
         """Σ w·(μ(η + δ·z) − μ(η))·z. As a difference, its float32 error is relative to δ."""
         x, total = block.data[:-1], np.zeros(points.shape)
-        sign, a, b, limit = self.family.anchors(self.estimate @ x)
+        sign, a, b, limit = self.family.change_terms(self.estimate @ x)
         sign, mean = sign.astype(np.float32), block.weights.mean.astype(np.float32)
         for rows in block.weights.slabs(slab_size(len(draws), 2 * len(x))):
             z = None
             for at, tile in _noise_tiles(block.weights, rows, draws):
                 if z is None:
-                    z = (self.back.T @ x[:, rows]).astype(np.float32)
+                    z = (self.basis.T @ x[:, rows]).astype(np.float32)
                     z *= sign[rows]
                 weigh_changes(tile, points[at] @ z, mean[rows], a[rows], b[rows], limit[rows])
                 total[at] += tile @ z.T
         return total
 
     @np.errstate(all="ignore")
-    def local(
+    def derivatives(
         self, draws: np.ndarray, points: np.ndarray, moves: np.ndarray, block: Block
-    ) -> Local:
+    ) -> Derivatives:
         (count, size), x, y = points.shape, block.data[:-1], block.data[-1]
         score, hessian = np.zeros((count, size)), np.zeros((count, size, size))
         loss, overshoot, eta = np.zeros(count), np.ones(count), self.estimate @ x
         for rows in block.weights.slabs(slab_size(4 * count, 4 * size)):
             mean = block.weights.mean[rows]
             for at, tile in _noise_tiles(block.weights, rows, draws):
-                z = self.back.T @ x[:, rows]
+                z = self.basis.T @ x[:, rows]
                 weights = np.maximum(mean + tile, mean * 2.0**-25)  # as in `Weights.dense`
                 terms = self.family.terms(
                     eta[rows] + points[at] @ z, moves[at] @ z, y[rows], weights
@@ -130,25 +128,24 @@ class GLMFit(NewtonFit):
 
     def _refreshed(self) -> Program["GLMFit"]:
         """This fit with the Hessian at the estimate itself, not one short step before it."""
-        if self.stale < 1e-8:
+        if self.hessian_error < 1e-8:
             return self
-        still = np.zeros(len(self.terms))
-        _, hessian, _, _ = yield Sweep(
-            partial(likelihood, self.family, self.back.T, self.estimate, still), "likelihood"
-        )
-        root = np.linalg.cholesky(hessian / self.weight)
-        return replace(self, back=np.linalg.solve(root, self.back.T).T, stale=0.0)
+        no_move = np.zeros(len(self.terms))
+        visit = partial(likelihood, self.family, self.basis.T, self.estimate, no_move)
+        _, hessian, _, _ = yield Sweep(visit, "likelihood")
+        factor = np.linalg.cholesky(hessian / self.weight)
+        return replace(self, basis=np.linalg.solve(factor, self.basis.T).T, hessian_error=0.0)
 
     def influence(self) -> Program[Influence | None]:
         return (yield from self._refreshed())._influence
 
     def _influence(self, block: Block) -> np.ndarray:
-        scores = (self.back.T @ block.data[:-1]) * self._residuals(block)[0]
-        return (self.back / self.weight) @ scores
+        scores = (self.basis.T @ block.data[:-1]) * self._residuals(block)[0]
+        return (self.basis / self.weight) @ scores
 
     def model_covariance(self) -> Program[np.ndarray]:
-        back = (yield from self._refreshed()).back
-        return back @ back.T / (self.weight * self.family.unit)
+        basis = (yield from self._refreshed()).basis
+        return basis @ basis.T / (self.weight * self.family.unit)
 
 
 def _noise_tiles(
@@ -166,7 +163,7 @@ def _noise_tiles(
 
 def _add_hessians(totals: np.ndarray, variances: np.ndarray, z: np.ndarray) -> None:
     if len(variances) > 2 * FEW_DRAWS and len(z) <= FEW_TERMS:
-        totals += unpack(variances @ pair_products(z).T, len(z))
+        totals += products.unpack(variances @ products.pair_products(z).T, len(z))
         return
     for total, variance in zip(totals, variances, strict=True):
         total += _gram(z, variance)

@@ -11,9 +11,9 @@ from bbdask.weights.compiling import inline, kernel
 from bbdask.weights.elementary import f32
 
 # Beyond this many units of η, float32's exp overflows.
-FLOAT32_REACH = 80.0
-# A row this far into a tail has no float32 mean, and must stay `_STILL_NOTHING` into it.
-_NOTHING, _STILL_NOTHING = 60.0, 45.0
+MAX_EXPONENT = 80.0
+# A row `_UNDERFLOW` into a tail has no float32 mean, and must stay `_NEGLIGIBLE` into it.
+_UNDERFLOW, _NEGLIGIBLE = 60.0, 45.0
 # Columns of `RowTerms.extremes`, each a maximum over the rows of positive weight.
 MISFIT, HARM, GAIN, OVERSHOOT = range(4)
 
@@ -72,7 +72,7 @@ class Family:
         _fill_terms(self.binary, eta, power, move, y, weights, loss, extremes)
         return RowTerms(eta, power, loss, extremes)
 
-    def anchors(self, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+    def change_terms(self, eta: np.ndarray) -> tuple[np.ndarray, ...]:
         """Per row a sign s, and float32 a, b and limit for `weigh_changes`.
 
         μ(η + Δ) − μ(η) = s·a·e/(1 + b·e) with e = expm1(sΔ), as long as sΔ ≤ limit.
@@ -81,11 +81,11 @@ class Family:
             sign, depth = np.copysign(1.0, -eta), np.abs(eta)
         else:
             sign, depth = np.ones(len(eta)), math.log(self.unit) - eta
-        live = depth < _NOTHING
-        a = np.exp(np.minimum(-depth, FLOAT32_REACH)) * live
+        live = depth < _UNDERFLOW
+        a = np.exp(np.minimum(-depth, MAX_EXPONENT)) * live
         b = a / (1 + a) if self.binary else np.zeros(len(eta))
         a = b * (1 - b) if self.binary else a
-        limit = np.where(live, FLOAT32_REACH, depth - _STILL_NOTHING)
+        limit = np.where(live, MAX_EXPONENT, depth - _NEGLIGIBLE)
         return sign, a.astype(f32), b.astype(f32), limit.astype(f32)
 
 
@@ -132,7 +132,7 @@ def _fill_terms(
 def expm1(x: Any) -> Any:
     """eˣ − 1 of a float32, to a few units in the last place. x is clipped to ±80."""
     # x = k·log 2 + r, so eˣ − 1 = 2ᵏ·expm1(r) + (2ᵏ − 1). Adding 1.5·2²³ rounds to k.
-    x = min(max(x, f32(-FLOAT32_REACH)), f32(FLOAT32_REACH))
+    x = min(max(x, f32(-MAX_EXPONENT)), f32(MAX_EXPONENT))
     shifted = f32(x * f32(1.4426950408889634) + f32(12582912))
     k = shifted - f32(12582912)
     r = (x - k * f32(0.693359375)) + k * f32(2.1219444005469057e-4)
@@ -152,7 +152,7 @@ def weigh_changes(
     b: np.ndarray,
     limit: np.ndarray,
 ) -> None:
-    """Overwrite `noise` with weight × change in μ (see `Family.anchors`); NaN past the limit."""
+    """Overwrite `noise` with weight × change in μ (see `change_terms`); NaN past the limit."""
     for d in range(len(noise)):
         row, move = noise[d], moves[d]
         for i in range(len(row)):

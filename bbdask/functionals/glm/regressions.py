@@ -11,15 +11,10 @@ from scipy.linalg import lapack
 
 from bbdask.errors import FitError
 from bbdask.functionals import checks
+from bbdask.functionals.glm import separation
 from bbdask.functionals.glm.draws import GLMFit, likelihood
 from bbdask.functionals.glm.families import Family
-from bbdask.functionals.glm.separation import (
-    leading_terms,
-    outcome_cells,
-    separating_direction,
-    separation_error,
-)
-from bbdask.functionals.linalg.newton import WORST_OVERSHOOT
+from bbdask.functionals.linalg.newton import MAX_OVERSHOOT
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
 from bbdask.rounds import Program, Sweep
@@ -51,7 +46,7 @@ class _Regression(Functional):
 
     def cells(self, layout: Layout, data: Any) -> Mapping[str, np.ndarray]:
         family = Family(self.binary, layout.parts["outcome"][0])
-        return outcome_cells(family, layout.parts["terms"], data)
+        return separation.outcome_cells(family, layout.parts["terms"], data)
 
 
 class Logistic(_Regression):
@@ -107,9 +102,9 @@ def _checked_scatter(family: Family, block: Block) -> Scatter:
 
 def _null_model(family: Family, scatter: Scatter) -> tuple[np.ndarray, ...]:
     """The fit with a constant mean, its loss, its whitening, and Newton's step from it."""
-    root, average = scatter.uncentred(), scatter.mean[-1] / family.unit
-    whiten = np.linalg.inv(root[:-1, :-1]).T
-    ones, outcome = whiten @ scatter.mean[:-1], root[:-1, -1] / family.unit
+    factor, average = scatter.uncentred(), scatter.mean[-1] / family.unit
+    whiten = np.linalg.inv(factor[:-1, :-1]).T
+    ones, outcome = whiten @ scatter.mean[:-1], factor[:-1, -1] / family.unit
     has_constant = ones @ ones > 1 - 1e-6
     if family.binary:
         mean = average if has_constant else 0.5
@@ -127,53 +122,51 @@ def _maximise(
 ) -> Program[GLMFit]:
     """Damped Newton. Each Hessian whitens the next sweep, so none is ill-conditioned."""
     beta, least_loss, whiten, move = _null_model(family, scatter)
-    spare = None  # the step to fall back on if `start` is no good
+    fallback = None  # the step to fall back on if `start` is no good
     if start is not None and np.isfinite(start).all():
-        move, spare = start - beta, move
-    identity, last_length, suspicions, whole = np.eye(len(terms)), 0.0, 0, False
+        move, fallback = start - beta, move
+    leading = partial(separation.leading_terms, terms, scatter)
+    identity, last_length, flat_steps, undamped = np.eye(len(terms)), 0.0, 0, False
     for _ in range(MAX_STEPS):
-        with_move = Sweep(partial(likelihood, family, whiten, beta + move, move), "likelihood")
-        score, hessian, loss, extremes = yield with_move
+        sweep = Sweep(partial(likelihood, family, whiten, beta + move, move), "likelihood")
+        score, hessian, loss, extremes = yield sweep
         misfit, harm, gain, overshoot = extremes.value
         if misfit < 0:
-            raise separation_error(family, leading_terms(terms, beta + move, scatter), "all")
+            raise separation.error(family, leading(beta + move), "all")
         score, hessian = score / scatter.weight, hessian / scatter.weight
-        root, singular = lapack.dpotrf(hessian, lower=True)
+        factor, singular = lapack.dpotrf(hessian, lower=True)
         drift = float(np.abs(hessian - identity).max())
-        if gain > 0.5 and (singular or (harm < 0.02 and _least_curvature(hessian) < 0.6)):
-            suspicions += 1
-            if suspicions.bit_count() == 1:  # an extreme value looks the same for many steps
-                found = yield from separating_direction(family, move, harm)
+        if gain > 0.5 and (singular or (harm < 0.02 and np.linalg.eigvalsh(hessian)[0] < 0.6)):
+            flat_steps += 1
+            if flat_steps.bit_count() == 1:  # an extreme value looks the same for many steps
+                found = yield from separation.find_direction(family, move, harm)
                 if found is not None:
-                    raise separation_error(family, leading_terms(terms, found, scatter), "some")
+                    raise separation.error(family, leading(found), "some")
 
         # Near the optimum the loss is all rounding, but then no row moves far.
-        better = loss < least_loss or max(harm, gain) < 0.1 or (whole and drift < 0.1)
-        if singular or not better or (spare is None and overshoot >= WORST_OVERSHOOT):
-            move = move / max(overshoot, 2) if spare is None else spare
-            spare, whole = None, False
+        better = loss < least_loss or max(harm, gain) < 0.1 or (undamped and drift < 0.1)
+        if singular or not better or (fallback is None and overshoot >= MAX_OVERSHOOT):
+            move = move / max(overshoot, 2) if fallback is None else fallback
+            fallback, undamped = None, False
             continue
-        inverse = lapack.dtrtri(root, lower=True)[0]
+        inverse = lapack.dtrtri(factor, lower=True)[0]
         whiten, step = inverse @ whiten, inverse @ score
-        beta, move, least_loss, spare = beta + move, step @ whiten, loss, None
+        beta, move, least_loss, fallback = beta + move, step @ whiten, loss, None
         length = math.sqrt(step @ step)
         # The Hessian changes in proportion to the step, and leaves that share of it to do.
-        stale = drift * min(1.0, length / last_length) if last_length else drift
-        if whole and drift < 0.2 and length * stale * math.sqrt(scatter.rows) < TOLERANCE:
+        hessian_error = drift * min(1.0, length / last_length) if last_length else drift
+        error = length * hessian_error * math.sqrt(scatter.rows)
+        if undamped and drift < 0.2 and error < TOLERANCE:
             return GLMFit(
                 terms=terms,
                 estimate=beta + move,
-                back=whiten.T,
+                basis=whiten.T,
                 family=family,
                 weight=scatter.weight,
-                stale=stale,
+                hessian_error=hessian_error,
             )
-        last_length, whole = length, True
+        last_length, undamped = length, True
     raise FitError(
         f"the fit did not converge in {MAX_STEPS} steps, and was still moving "
-        f"{leading_terms(terms, move, scatter)}; look for near separation or extreme values"
+        f"{leading(move)}; look for near separation or extreme values"
     )
-
-
-def _least_curvature(hessian: np.ndarray) -> float:
-    return float(np.linalg.eigvalsh(hessian)[0])

@@ -15,20 +15,18 @@ from bbdask.rounds import Largest, Program, Sweep
 _LEVEL = re.compile(r"([^:]+)\[T\.(?:(?!\]:).)*\]")
 
 
-def separating_direction(
-    family: Family, step: np.ndarray, harm: float
-) -> Program[np.ndarray | None]:
+def find_direction(family: Family, step: np.ndarray, harm: float) -> Program[np.ndarray | None]:
     """A direction near `step` that improves some rows for ever and moves no other, if any.
 
     `step` moved no row's η against its outcome by more than `harm`. The rows it hardly moved
     are judged on their own scale, so one extreme value cannot make them look constant.
     """
-    still = yield Sweep(partial(_still_rows, family, step, 10 * max(harm, 1e-9)), "still rows")
+    still = yield Sweep(partial(_unmoved_rows, family, step, 10 * max(harm, 1e-9)), "still rows")
     if still.weight:
-        root = still.uncentred()
-        size = np.linalg.norm(root, axis=0)
+        factor = still.uncentred()
+        size = np.linalg.norm(factor, axis=0)
         size[size == 0] = 1.0
-        _, values, vectors = np.linalg.svd(root / size)
+        _, values, vectors = np.linalg.svd(factor / size)
         free = vectors[values < 1e-12]
         if not len(free):
             return None
@@ -37,9 +35,9 @@ def separating_direction(
     return step if gain > 0.1 and harm < 1e-6 else None
 
 
-def _still_rows(family: Family, step: np.ndarray, most: float, block: Block) -> Scatter:
+def _unmoved_rows(family: Family, step: np.ndarray, limit: float, block: Block) -> Scatter:
     x, y = block.data[:-1], block.data[-1]
-    return Scatter.of(x, block.weights.mean * (family.gains(step @ x, y) <= most))
+    return Scatter.of(x, block.weights.mean * (family.gains(step @ x, y) <= limit))
 
 
 def _harm_and_gain(family: Family, step: np.ndarray, block: Block) -> Largest:
@@ -47,15 +45,16 @@ def _harm_and_gain(family: Family, step: np.ndarray, block: Block) -> Largest:
     return Largest(np.array([-gains.min(initial=0), gains.max(initial=0)]))
 
 
-def leading_terms(terms: Sequence[str], direction: np.ndarray, scatter: Scatter) -> str:
+def leading_terms(terms: Sequence[str], scatter: Scatter, direction: np.ndarray) -> str:
     """The terms that move η most along a direction. A 0/1 term counts fully, however rare."""
-    mean, variance = scatter.mean[:-1], np.square(scatter.root[:, :-1]).sum(0) / scatter.weight
+    mean = scatter.mean[:-1]
+    variance = np.square(scatter.triangular[:, :-1]).sum(0) / scatter.weight
     indicator = (variance > 0) & np.isclose(variance, mean * (1 - mean), atol=0)
     share = np.abs(direction) * np.where(indicator, 1.0, np.sqrt(variance))
     return listing(terms[j] for j in np.flatnonzero(share >= 0.15 * share.max()).tolist())
 
 
-def separation_error(family: Family, culprits: str, rows: str) -> FitError:
+def error(family: Family, culprits: str, rows: str) -> FitError:
     what = "the outcome" if family.binary else "a zero in the outcome"
     return FitError(
         f"separation: {what} {family.outcome!r} is predicted perfectly in {rows} rows by "

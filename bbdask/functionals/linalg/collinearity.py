@@ -44,20 +44,20 @@ class Collinearity:
         return FitError(f"{term} is a linear combination of {others}; remove one of them{doubt}")
 
 
-def first_collinearity(root: np.ndarray, sds: np.ndarray, rows: int) -> Collinearity | None:
-    """From the triangular R with RᵀR = mean of xxᵀ, and each term's sd."""
-    sizes, own = np.linalg.norm(root, axis=0), np.abs(np.diag(root))
+def first_collinearity(factor: np.ndarray, sds: np.ndarray, rows: int) -> Collinearity | None:
+    """The first collinear term, from the triangular R with RᵀR = mean of xxᵀ, and the sds."""
+    sizes, own = np.linalg.norm(factor, axis=0), np.abs(np.diag(factor))
     limit = min(max(MAX_CANCELLATION / rows**0.5, CANCELLATION_BOUNDS[0]), CANCELLATION_BOUNDS[1])
     lost = own <= MIN_OWN_SHARE * sds + sizes / limit
     j = int(np.append(lost, True).argmax())
     if j:  # small steps, as from one power to the next, multiply
-        cancellation = sizes[:j] @ np.abs(lapack.dtrtri(root[:j, :j])[0])
+        cancellation = sizes[:j] @ np.abs(lapack.dtrtri(factor[:j, :j])[0])
         j = int(np.append(cancellation > limit, True).argmax())
-    if j == len(root):
+    if j == len(factor):
         return None
     if sizes[j] == 0:
         return Collinearity(j, [], exact=True, offset=False)
-    slopes = np.abs(lapack.dtrtrs(root[:j, :j], root[:j, j])[0])
+    slopes = np.abs(lapack.dtrtrs(factor[:j, :j], factor[:j, j])[0])
     shares = slopes * sizes[:j]
     others = np.flatnonzero(shares > 1e-6 * shares.max()).tolist()
     rounding = 1e-14 * shares.sum() + 1e-12 * slopes @ sds[:j]

@@ -20,35 +20,35 @@ from bbdask.rounds import Largest, Program, Sweep
 # The predicted error at which a draw stops, in posterior sds. The promise is 0.001.
 TOLERANCE = 2e-4
 NEIGHBOURS = 16
-MAX_SHARED_SWEEPS = 10
-MAX_OWN_SWEEPS = 100
-# The shared Jacobian is given up if a step leaves more than this share of the score.
-SLOWEST = 0.45
+MAX_BROYDEN_SWEEPS = 10
+MAX_NEWTON_SWEEPS = 100
+# Broyden's method is given up if a step leaves more than this share of the score.
+MAX_CONTRACTION = 0.45
 # A step this many times as long as its rows can bear is refused, even if the loss fell.
-WORST_OVERSHOOT = 4.0
+MAX_OVERSHOOT = 4.0
 JACOBIAN_CELLS = 2**21
 
 # For each draw: its score, minus its Jacobian, its loss, and how far the last move overshot.
-Local: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray | None, Largest | None]
+Derivatives: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray | None, Largest | None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonFit(Fit):
-    """The root of a weighted score, in coordinates δ with θ = estimate + back·δ.
+    """The zero of a weighted score, in coordinates δ with θ = estimate + basis·δ.
 
     Scores are scaled so that their Jacobian in δ is −I at δ = 0 under the mean weights.
     """
 
-    back: np.ndarray
+    basis: np.ndarray
     #: The relative error of `linearised` and `scores`, and the least δ that rounding lets one see.
     rounding: ClassVar[float]
     resolution: ClassVar[float]
 
     @abstractmethod
     def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
-        """Three sums at δ = 0: the score, the bends, and what each draw's noise adds.
+        """Three sums at δ = 0: the score, the curvature's gradients, and each draw's noise.
 
-        The first two are under the mean weights. Row j of the bends is the gradient in δ of
+        The first two are under the mean weights. Row j of the second is the gradient in δ of
         the log curvature along `axes[j]`, or 0 if unknown. The third is draws × (2·terms + 1):
         the score, the curvature along each of `axes`, and a sum of the score's size whose
         rows cannot cancel, which sets the rounding.
@@ -61,15 +61,15 @@ class NewtonFit(Fit):
         """Each draw's score at its own point, given that at δ = 0. NaN where out of reach."""
 
     @abstractmethod
-    def local(
+    def derivatives(
         self, draws: np.ndarray, points: np.ndarray, moves: np.ndarray, block: Block
-    ) -> Local:
+    ) -> Derivatives:
         """What Newton's method needs, in float64, at points that were reached by `moves`."""
 
     @cached_property
     def axes(self) -> np.ndarray:
         """For each term, the unit vector in δ along which it changes fastest."""
-        return self.back / _lengths(self.back)[:, None]
+        return self.basis / _lengths(self.basis)[:, None]
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         size = len(self.terms)
@@ -79,48 +79,48 @@ class NewtonFit(Fit):
         runs, run_of = np.unique(draws // width, return_inverse=True)
         neighbours = (width * runs[:, None] + np.arange(width, dtype=runs.dtype)).ravel()
         place = width * run_of + (draws % width).astype(np.intp)
-        residual, bends, noise, prior = yield Sweep(
-            partial(self._first_sweep, neighbours), "first newton step"
-        )
+        visit = partial(self._first_sweep, neighbours)
+        residual, gradients, noise, prior = yield Sweep(visit, "first newton step")
         sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
         radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
-        bulk = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
+        magnitude = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
         noise = noise[place] if prior is None else noise[place] + prior[place]
         at_zero, curvature = residual + noise[:, :size], 1 + noise[:, size:-1]
-        precise = self.rounding * np.maximum(_lengths(at_zero), bulk) < radius
-        tame = precise & (curvature.min(axis=1) > 0.25) & (curvature.max(axis=1) < 3)
+        precise = self.rounding * np.maximum(_lengths(at_zero), magnitude) < radius
+        regular = precise & (curvature.min(axis=1) > 0.25) & (curvature.max(axis=1) < 3)
 
-        points, solved = yield from self._share(draws, at_zero, curvature, bends, radius, tame)
+        broyden = self._broyden(draws, at_zero, curvature, gradients, radius, regular)
+        points, solved = yield from broyden
         if not solved.all():
             left = np.flatnonzero(~solved)
             for run in batches(len(left), size * size, JACOBIAN_CELLS):
                 at = left[run]
-                points[at] = yield from self._own(draws[at], points[at], radius[at])
-        return points @ self.back.T
+                points[at] = yield from self._damped_newton(draws[at], points[at], radius[at])
+        return points @ self.basis.T
 
     def _first_sweep(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray | None, ...]:
         """A prior's atoms are kept apart: they shift the draws, and would inflate the scale."""
         sums = self.linearised(draws, block)
         return (*sums, None) if block.weights.mean.any() else (None, None, None, sums[-1])
 
-    def _kept_curvature(self, points: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    def _curvature_bound(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """The share of the curvature along each of `axes` that can be counted on at the points."""
-        return np.exp(np.minimum(points @ bends.T, 0))
+        return np.exp(np.minimum(points @ gradients.T, 0))
 
-    def _share(
+    def _broyden(
         self,
         draws: np.ndarray,
         at_zero: np.ndarray,
         curvature: np.ndarray,
-        bends: np.ndarray,
+        gradients: np.ndarray,
         radius: np.ndarray,
-        tame: np.ndarray,
+        regular: np.ndarray,
     ) -> Program[tuple[np.ndarray, np.ndarray]]:
-        """Broyden's method for the tame draws. Gives the points, and which are solutions."""
+        """Broyden's method for the `regular` draws. Gives the points, and which are solutions."""
         points, solved = np.zeros_like(at_zero), np.zeros(len(draws), bool)
-        at = np.flatnonzero(tame)
+        at = np.flatnonzero(regular)
         steps, left, rate = [at_zero[at]], _lengths(at_zero[at]), curvature[at].max(axis=1) - 1
-        while len(at) and len(steps) <= MAX_SHARED_SWEEPS:
+        while len(at) and len(steps) <= MAX_BROYDEN_SWEEPS:
             trial = points[at] + steps[-1]
             score = yield from self.scores(draws[at], trial, at_zero[at])
             with np.errstate(all="ignore"):
@@ -130,11 +130,11 @@ class NewtonFit(Fit):
                 stride = np.maximum(_lengths(step), length)
                 # Where a rare level has little curvature, a small score hides a large error.
                 # The weakest direction may be weaker than any of the axes: hence the square.
-                least = (curvature[at] * self._kept_curvature(trial, bends)).min(axis=1)
+                least = (curvature[at] * self._curvature_bound(trial, gradients)).min(axis=1)
                 # One lucky step says little, so the error is judged by the worst rate so far.
                 rate = np.fmax.reduce([rate, 2 * ratio, 1 - length / stride, 1 - least**2])
                 error = stride * rate / (1 - rate.clip(max=0.95))
-            better = (ratio < SLOWEST) & (least > 0.1)
+            better = (ratio < MAX_CONTRACTION) & (least > 0.1)
             done = (error <= radius[at]) & (least > 0.1)
             points[at[better]] = trial[better]
             points[at[done]] = (trial + step)[done]
@@ -144,7 +144,7 @@ class NewtonFit(Fit):
             steps = [past[going] for past in (*steps, step)]
         return points, solved
 
-    def _own(
+    def _damped_newton(
         self, draws: np.ndarray, points: np.ndarray, radius: np.ndarray
     ) -> Program[np.ndarray]:
         """Damped Newton from these points. A draw that does not converge is NaN."""
@@ -152,18 +152,17 @@ class NewtonFit(Fit):
         solutions, identity = np.full(points.shape, np.nan), np.eye(size)
         inverses, losses = np.zeros((count, size, size)), np.full(count, np.inf)
         steps, damping, at = np.zeros(points.shape), np.ones(count), np.arange(count)
-        for sweep in range(MAX_OWN_SWEEPS):
+        for sweep in range(MAX_NEWTON_SWEEPS):
             moves = damping[at, None] * steps[at]
             trial = points[at] + moves
-            score, slope, loss, reach = yield Sweep(
-                partial(self.local, draws[at], trial, moves), "own hessians"
-            )
-            overshoot = np.ones(len(at)) if reach is None else reach.value
+            visit = partial(self.derivatives, draws[at], trial, moves)
+            score, slope, loss, extremes = yield Sweep(visit, "own hessians")
+            overshoot = np.ones(len(at)) if extremes is None else extremes.value
             with np.errstate(all="ignore"):
                 inverse = solve_each(slope, np.broadcast_to(identity, slope.shape))
                 step = _apply(inverse, score)
                 length = _lengths(step)
-                # Deuflhard's test: by the old Jacobian, the root has come nearer.
+                # Deuflhard's test: by the old Jacobian, the solution has come nearer.
                 remaining = _lengths(_apply(inverses[at], score))
                 better = remaining <= (1 - damping[at] / 4) * _lengths(steps[at])
                 if loss is not None:
@@ -172,7 +171,7 @@ class NewtonFit(Fit):
                 steady = np.abs(inverses[at] @ slope - identity).max(axis=(1, 2)) < 0.2
             done = steady & (length <= radius[at] + 1e-10 * _lengths(trial))
             solutions[at[done]] = (trial + step)[done]
-            better &= np.isfinite(length) & (overshoot < WORST_OVERSHOOT)
+            better &= np.isfinite(length) & (overshoot < MAX_OVERSHOOT)
             moved = at[better]
             points[moved], steps[moved] = trial[better], step[better]
             inverses[moved] = inverse[better]

@@ -1,18 +1,18 @@
-"""Every draw's weighted cross-products, as one matrix product per tile."""
+"""Products and solutions for many small matrices at once: one for each draw, or slab of rows."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
-from bbdask.functionals.linalg.slabs import stacks, summed_product
-from bbdask.functionals.protocol import MAX_DRAW_SUMS, Block
-from bbdask.rounds import Program, Sweep
+from bbdask.functionals.protocol import MAX_DRAW_SUMS
 from bbdask.weights.compiling import kernel
-from bbdask.weights.tiles import slab_size
 
 # Up to this many draws, weighting the rows directly beats building the pair products.
 FEW_DRAWS = 4
+STACK_CELLS = 2**18
+# OpenBLAS's faster kernel takes products of up to this many multiplications.
+SMALL_PRODUCT = 10**6
 
 
 @kernel
@@ -20,14 +20,10 @@ def _fill_pairs(out: np.ndarray, values: np.ndarray) -> None:
     at = 0
     for i in range(len(values)):
         for j in range(i, len(values)):
-            _multiply(out[at], values[i], values[j])
+            pair, left, right = out[at], values[i], values[j]
+            for k in range(len(pair)):
+                pair[k] = left[k] * right[k]
             at += 1
-
-
-@kernel
-def _multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = left[i] * right[i]
 
 
 def pair_products(values: np.ndarray) -> np.ndarray:
@@ -42,14 +38,9 @@ def pair_count(size: int) -> int:
 
 
 @cache
-def _pairs(size: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(size)
-
-
-@cache
 def _pair_places(size: int) -> np.ndarray:
     places = np.empty((size, size), np.intp)
-    rows, columns = _pairs(size)
+    rows, columns = np.triu_indices(size)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
     return places
 
@@ -59,9 +50,9 @@ def unpack(packed: np.ndarray, size: int) -> np.ndarray:
     return packed.take(_pair_places(size), axis=-1)
 
 
-def batches(count: int, cells_each: int, most: int = MAX_DRAW_SUMS) -> Iterator[slice]:
-    """Split `count` draws into equal runs of at most `most` cells."""
-    runs = -(-count // max(4, most // cells_each))
+def batches(count: int, cells_each: int, limit: int = MAX_DRAW_SUMS) -> Iterator[slice]:
+    """Split `count` draws into equal runs of at most `limit` cells."""
+    runs = -(-count // max(4, limit // cells_each))
     step = -(-count // (4 * runs)) * 4
     return (slice(start, start + step) for start in range(0, count, step))
 
@@ -78,38 +69,22 @@ def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
         )
 
 
-def noise_products(transform: np.ndarray, draws: np.ndarray, block: Block) -> np.ndarray:
-    """Σᵢ noise[d, i]·uᵢuᵢᵀ for u = transform·x, as draws × pairs. u should be whitened."""
-    size, weights = len(transform), block.weights
+def stacks(*arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """Views, slabs × variables × rows, that together cover arrays of variables × rows.
 
-    def whitened(rows: slice) -> np.ndarray:
-        return (transform @ block.data[:, rows]).astype(np.float32)
-
-    if len(draws) > FEW_DRAWS:
-        return weights.perturb(
-            lambda rows: pair_products(whitened(rows)), pair_count(size), draws, np.float32
-        )
-    total = np.zeros((len(draws), size, size))
-    for rows in weights.slabs(slab_size(len(draws))):
-        for at, tile in weights.noise(rows, draws):
-            for data, noise in stacks(block.data[:, rows], tile):
-                values = (transform @ data).astype(np.float32)
-                for d, sums in enumerate(total[at]):
-                    sums += summed_product(noise[:, d, None] * values, values)
-    first, second = _pairs(size)
-    return total[:, first, second]
+    The first array sets the sizes. One of a single variable may be flat. OpenBLAS is much faster
+    on small products, and one NumPy call on a stack of them gives up the GIL only once.
+    """
+    size, count = arrays[0].shape
+    step = min(4096, SMALL_PRODUCT // (size * (size + 1))) if size < 34 else 2048
+    at = 0
+    while at < count:
+        width = min(step, count - at)
+        slabs = min(max(1, STACK_CELLS // (size * width)), (count - at) // width)
+        rows, at = slice(at, at + slabs * width), at + slabs * width
+        yield [array[..., rows].reshape(-1, slabs, width).swapaxes(0, 1) for array in arrays]
 
 
-def solve_products(
-    products: Callable[[np.ndarray, Block], np.ndarray],
-    size: int,
-    draws: np.ndarray,
-    solve: Callable[[np.ndarray], np.ndarray],
-) -> Program[np.ndarray]:
-    """Apply `solve` to stacks of the draws' pair `products`, unpacked, in bounded memory."""
-    solved = []
-    for run in batches(len(draws), pair_count(size)):
-        packed = yield Sweep(partial(products, draws[run]), "cross products")
-        for part in batches(len(packed), size * size, 2**17):
-            solved.append(solve(unpack(packed[part], size)))
-    return np.concatenate(solved)
+def summed_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Σ left·rightᵀ over a stack, in float64."""
+    return (left @ right.mT).sum(axis=0, dtype=np.float64)

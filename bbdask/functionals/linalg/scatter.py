@@ -9,37 +9,24 @@ from scipy.linalg import lapack
 
 from bbdask.errors import FitError
 from bbdask.functionals.linalg.collinearity import Collinearity, first_collinearity
-from bbdask.functionals.linalg.slabs import stacks, summed_product
+from bbdask.functionals.linalg.products import stacks, summed_product
 from bbdask.functionals.protocol import Block
 from bbdask.records import record
 
 SLAB_CELLS = 2**16
 # Cholesky squares the condition number; past this, Householder's QR takes over.
-WORST_CONDITION = 1e3
-
-
-def weighted_mean(data: np.ndarray, weights: np.ndarray, total: float) -> np.ndarray:
-    """Each variable's mean, exact for a constant and accurate under a large offset."""
-    if total == 0:
-        return np.zeros(len(data))
-    rough = data @ weights / total
-    step = max(256, SLAB_CELLS // len(data))
-    left = sum(
-        (data[:, at : at + step] - rough[:, None]) @ weights[at : at + step]
-        for at in range(0, len(weights), step)
-    )
-    return rough + left / total
+MAX_CONDITION = 1e3
 
 
 @record("scatter")
 @dataclass(frozen=True)
 class Scatter:
-    """Rows of positive weight, their total weight and mean, and R with RᵀR = Σw(x − x̄)(x − x̄)ᵀ."""
+    """The count, weight and mean of the weighted rows, and R with RᵀR = Σw(x − x̄)(x − x̄)ᵀ."""
 
     rows: int
     weight: float
     mean: np.ndarray
-    root: np.ndarray
+    triangular: np.ndarray
 
     @classmethod
     def of(cls, data: np.ndarray, weights: np.ndarray) -> "Scatter":
@@ -54,42 +41,41 @@ class Scatter:
             mean, gram = mean + gap, sums[:, :-1] - total * gap * gap[:, None]
             if (total * gap**2 <= 10 * np.diag(gram)).all():  # or the subtraction lost digits
                 break
-        root = _cholesky(gram)
-        if root is None:
-            root, step = np.zeros((size, size)), max(4 * size, SLAB_CELLS // size)
+        factor = _cholesky(gram)
+        if factor is None:
+            factor, step = np.zeros((size, size)), max(4 * size, SLAB_CELLS // size)
             for at in range(0, len(weights), step):
                 slab = (data[:, at : at + step] - mean[:, None]) * np.sqrt(weights[at : at + step])
-                root = _triangle(root, slab.T)
-        return cls(rows, total, mean, root)
+                factor = _triangle(factor, slab.T)
+        return cls(rows, total, mean, factor)
 
     def __add__(self, other: "Scatter") -> "Scatter":
         if not (self.weight and other.weight):
             return self if self.weight else other
         weight, gap = self.weight + other.weight, other.mean - self.mean
         between = np.sqrt(self.weight * other.weight / weight) * gap
-        root = _triangle(self.root, other.root, between)
-        return Scatter(
-            self.rows + other.rows, weight, self.mean + gap * other.weight / weight, root
-        )
+        mean = self.mean + gap * other.weight / weight
+        factor = _triangle(self.triangular, other.triangular, between)
+        return Scatter(self.rows + other.rows, weight, mean, factor)
 
     def uncentred(self) -> np.ndarray:
         """The triangular R with RᵀR = Σw·xxᵀ / Σw."""
         require_weight(self.weight)
-        return _with_mean(self.mean, self.root / np.sqrt(self.weight))
+        return _with_mean(self.mean, self.triangular / np.sqrt(self.weight))
 
     def select(self, variables: Sequence[int]) -> "Scatter":
         """The scatter of these variables, in this order."""
-        root = self.root[:, variables]
-        if len(variables) > len(root) or np.tril(root, -1).any():
-            root = _triangle(np.zeros((len(variables),) * 2), root)
-        return Scatter(self.rows, self.weight, self.mean[variables], root[: len(variables)])
+        factor = self.triangular[:, variables]
+        if len(variables) > len(factor) or np.tril(factor, -1).any():
+            factor = _triangle(np.zeros((len(variables),) * 2), factor)
+        return Scatter(self.rows, self.weight, self.mean[variables], factor[: len(variables)])
 
     def collinearity(self, count: int) -> Collinearity | None:
-        """The first among the leading `count` variables."""
+        """The first of the leading `count` variables that the earlier ones explain, if any."""
         require_weight(self.weight)
-        spread = self.root[:count, :count] / np.sqrt(self.weight)
-        root = _with_mean(self.mean[:count], spread)
-        return first_collinearity(root, np.linalg.norm(spread, axis=0), self.rows)
+        spread = self.triangular[:count, :count] / np.sqrt(self.weight)
+        factor = _with_mean(self.mean[:count], spread)
+        return first_collinearity(factor, np.linalg.norm(spread, axis=0), self.rows)
 
     def require_full_rank(self, names: Sequence[str]) -> None:
         """Refuse, by name, collinear variables among the leading ones."""
@@ -121,20 +107,16 @@ def require_weight(total: float) -> None:
         raise FitError("every row has a sampling weight of zero")
 
 
-def invert_upper(root: np.ndarray) -> np.ndarray:
-    """The inverse of an upper triangle with no zero on its diagonal."""
-    return lapack.dtrtri(root)[0]
-
-
-def _with_mean(mean: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """The triangle of `mean` on top of the triangle `root`."""
-    if root[0].any():
-        return _triangle(mean, root)
+def _with_mean(mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The triangular factor of the row `mean` stacked on a triangular `factor`."""
+    if factor[0].any():
+        return _triangle(mean, factor)
     # With an intercept first, the top row is free.
-    return np.vstack([mean, root[1:]])
+    return np.vstack([mean, factor[1:]])
 
 
 def _triangle(*stacked: np.ndarray) -> np.ndarray:
+    """The R of the QR decomposition of these rows."""
     rows = np.vstack(stacked)
     factored = np.linalg.qr(rows, mode="raw")[0].T[: rows.shape[1]]
     return factored * _upper(*factored.shape)
@@ -153,7 +135,7 @@ def _cholesky(gram: np.ndarray) -> np.ndarray | None:
     divisor = np.where(size > 0, size, 1.0)
     scaled = gram / divisor / divisor[:, None]
     np.fill_diagonal(scaled, 1.0)
-    root, failed = lapack.dpotrf(scaled)
-    if failed or not np.linalg.norm(invert_upper(root)) <= WORST_CONDITION:
+    factor, failed = lapack.dpotrf(scaled)
+    if failed or not np.linalg.norm(lapack.dtrtri(factor)[0]) <= MAX_CONDITION:
         return None
-    return root * size
+    return factor * size

@@ -23,7 +23,7 @@ TOLERANCE = 3e-5
 
 
 def conjugate_solutions(
-    transform: np.ndarray, weight: float, back: np.ndarray, draws: np.ndarray
+    transform: np.ndarray, weight: float, basis: np.ndarray, draws: np.ndarray
 ) -> Program[np.ndarray]:
     """Solve (weight·I + Σ noise·zzᵀ)δ = Σ noise·z·r, where (z, r) = transform·x.
 
@@ -33,12 +33,14 @@ def conjugate_solutions(
     solutions = np.full(sides.shape, np.nan)
     if leverage.value / weight > MAX_LEVERAGE:
         return solutions
-    scales = np.sqrt(np.mean(np.square(sides[:16] @ back.T), axis=0)) / np.linalg.norm(back, axis=1)
+    scales = np.sqrt(np.mean(np.square(sides[:16] @ basis.T), axis=0)) / np.linalg.norm(
+        basis, axis=1
+    )
     enough = (TOLERANCE * max(scales.min(), scales.mean() / 100)) ** 2
 
     active, found = np.arange(len(draws)), np.zeros_like(sides)
     residual, direction, length = sides, sides, _dots(sides, sides)
-    for sweeps_left in range(len(back) // 5, -1, -1):
+    for sweeps_left in range(len(basis) // 5, -1, -1):
         done = length <= enough
         solutions[active[done]] = found[done]
         active, found, residual, direction, length = (

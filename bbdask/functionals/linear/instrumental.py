@@ -6,9 +6,9 @@ import numpy as np
 
 from bbdask.errors import FitError, InputError, listing
 from bbdask.functionals import checks
+from bbdask.functionals.linalg.least_squares import LeastSquaresFit
 from bbdask.functionals.linalg.products import solve_each
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter
-from bbdask.functionals.linear.least_squares import LeastSquaresFit
 from bbdask.functionals.protocol import Fit, Formula, Functional, Layout
 from bbdask.rounds import Program, Sweep
 
@@ -64,9 +64,9 @@ class IV(Functional):
             )
         scatter, among = scatter.select(kept), [*range(known), *range(width, len(kept) - 1)]
         scatter.select(among).require_full_rank(terms)
-        root = scatter.uncentred()
+        factor = scatter.uncentred()
 
-        first_stage = _canonical_correlation(root[known:-1, width:-1], width - known)
+        first_stage = _canonical_correlation(factor[known:-1, width:-1], width - known)
         if first_stage < 1e-7:
             raise FitError(f"the instruments tell nothing about {listing(endogenous)}")
         strength = (scatter.rows - width) / (width - known) / max(first_stage**-2 - 1, 1e-300)
@@ -79,24 +79,24 @@ class IV(Functional):
             "combination of the other instruments and the exogenous terms, so the fit is the same."
         )
 
-        basis, projected = np.linalg.qr(root[:width, among])
+        basis, projected = np.linalg.qr(factor[:width, among])
         inverse = np.linalg.inv(projected)
-        estimate = np.linalg.solve(projected, basis.T @ root[:width, -1])
-        residual = np.zeros(len(root))
+        estimate = np.linalg.solve(projected, basis.T @ factor[:width, -1])
+        residual = np.zeros(len(factor))
         residual[among], residual[-1] = -estimate, 1
-        spread = float(np.linalg.norm(root @ residual))
+        spread = float(np.linalg.norm(factor @ residual))
         unit = spread or 1.0
 
         # u = (whitened instruments, the whitened endogenous terms, unit residual)
-        transform = np.zeros_like(root)
-        transform[:width, :width] = np.linalg.inv(root[:width, :width]).T
+        transform = np.zeros_like(factor)
+        transform[:width, :width] = np.linalg.inv(factor[:width, :width]).T
         transform[width:-1, among] = inverse.T[known:]
         transform[-1] = residual / unit
-        moments = np.zeros((width, len(root)))
+        moments = np.zeros((width, len(factor)))
         moments[:, :width], moments[:, width:-1] = np.eye(width), basis[:, known:]
-        moments[:, -1] = root[:width, -1] - basis @ (basis.T @ root[:width, -1])
+        moments[:, -1] = factor[:width, -1] - basis @ (basis.T @ factor[:width, -1])
         moments[:, -1] /= unit
-        regressors = np.zeros((len(root), len(terms)))
+        regressors = np.zeros((len(factor), len(terms)))
         regressors[:width, :known] = basis[:, :known]
         regressors[width:-1, known:] = np.eye(len(endogenous))
         return _TwoStageFit(
@@ -105,7 +105,7 @@ class IV(Functional):
             doubts=(weak,) if strength < WEAK_BELOW else (),
             notes=(left_out,) if redundant else (),
             transform=transform @ np.eye(len(layout.names))[kept],
-            back=inverse * unit,
+            basis=inverse * unit,
             exact=spread == 0,
             weight=scatter.weight,
             rows=scatter.rows,
@@ -146,8 +146,8 @@ class _TwoStageFit(LeastSquaresFit):
         moments = self.moments + noise[:, :width] / self.weight
         sides = np.concatenate([moments @ self.regressors, moments[..., -1:]], axis=-1)
         normal = sides[..., :-1].mT @ solve_each(moments[..., :width], sides)
-        return solve_each(normal[..., :-1], normal[..., -1:])[..., 0] @ self.back.T
+        return solve_each(normal[..., :-1], normal[..., -1:])[..., 0] @ self.basis.T
 
     def _sensitivity(self) -> np.ndarray:
-        slopes = self.back @ (self.moments @ self.regressors).T
+        slopes = self.basis @ (self.moments @ self.regressors).T
         return np.pad(slopes, ((0, 0), (0, len(self.transform) - 1 - len(self.moments))))

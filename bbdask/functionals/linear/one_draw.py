@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bbdask.functionals.linalg.scatter import WORST_CONDITION, Scatter
+from bbdask.functionals.linalg.scatter import MAX_CONDITION, Scatter
 from bbdask.functionals.protocol import OneDraw, Samples
 from bbdask.weights.compiling import kernel
 from bbdask.weights.dots import add_dots, aligned
@@ -44,14 +44,14 @@ def least_squares_once(samples: Sequence[Samples]) -> list[OneDraw | None]:
         fits = np.stack([slopes[:, 0], slopes[:, 1] - slopes[:, 0]], axis=1)
         fits[:, :, 0] -= (fits[:, :, 1:] * origins[:, None, 1:-1]).sum(axis=2)
         fits[:, 0, 0] += origins[:, -1]
-        roots = factors[:, 2].copy()
-        means = origins + roots[:, 0] / roots[:, :1, 0]
-    roots[:, 0] = 0
+        triangles = factors[:, 2].copy()
+        means = origins + triangles[:, 0] / triangles[:, :1, 0]
+    triangles[:, 0] = 0
 
     cuts = own.cuts if weighted is None else weighted.searchsorted(own.cuts)
     owners = own.ranges[:, 0].searchsorted(own.cuts[::2], "right") - 1
     inside = np.bincount(owners, cuts[1::2] - cuts[::2], count).astype(int).tolist()
-    parts = map(Scatter, inside, grams[:, 2, 0, 0].tolist(), means, roots)
+    parts = map(Scatter, inside, grams[:, 2, 0, 0].tolist(), means, triangles)
     usable = has_rows & sound[:, 0] & sound[:, 1]
     return [
         OneDraw(estimate, root, part if part_sound else None) if fitted else None
@@ -70,7 +70,7 @@ def _regressions(grams: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, ..
     units = _cholesky_each(scaled)
     inverses = np.linalg.inv(units)
     factors, last = units * lengths[..., None, :], inverses[..., -1] / lengths
-    sound &= np.square(inverses).sum(axis=(-2, -1)) <= WORST_CONDITION**2
+    sound &= np.square(inverses).sum(axis=(-2, -1)) <= MAX_CONDITION**2
     # A spread that is lost in the rounding of the values is for the rank check to judge.
     spreads = np.diagonal(factors, axis1=-2, axis2=-1) / lengths[..., :1]
     sound &= (spreads > 1e-12 * np.abs(origins[:, None])).all(axis=-1)
@@ -83,7 +83,7 @@ def _cholesky_each(matrices: np.ndarray) -> np.ndarray:
         return np.linalg.cholesky(matrices, upper=True)
     except np.linalg.LinAlgError:
         if matrices.ndim == 2:
-            return np.eye(len(matrices)) / WORST_CONDITION**2
+            return np.eye(len(matrices)) / MAX_CONDITION**2
         return np.array([_cholesky_each(each) for each in matrices])
 
 

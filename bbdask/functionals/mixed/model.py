@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from bbdask.errors import FitError, InputError, StorageError, listing
+from bbdask.errors import FitError, InputError, StorageError, listing, message_of, option
 from bbdask.functionals import checks
-from bbdask.functionals.linalg.products import FEW_DRAWS, pair_count, solve_products
+from bbdask.functionals.linalg.least_squares import LeastSquaresFit
+from bbdask.functionals.linalg.products import FEW_DRAWS, pair_count
 from bbdask.functionals.linalg.scatter import Scatter
-from bbdask.functionals.linear.least_squares import LeastSquaresFit
-from bbdask.functionals.mixed.likelihood import Reader, Within, maximise
-from bbdask.functionals.mixed.subjects import Grouping, add_group_products
+from bbdask.functionals.mixed.likelihood import Splitter, Within, maximise
+from bbdask.functionals.mixed.subjects import Subjects, add_subject_products
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
 from bbdask.rounds import Largest, Program, Sweep, ready
 
@@ -51,8 +51,8 @@ class Mixed(Functional):
 
     def __init__(self, formula: str, groups: str, random: str = "1") -> None:
         self.formula = checks.text(formula, "formula")
-        self.groups = checks.text(groups, "groups")
-        self.random = checks.text(random, "random")
+        self.groups = checks.text(groups, option("groups"))
+        self.random = checks.text(random, option("random"))
         self.inputs = Formula(formula, random=random)
 
     @property
@@ -63,29 +63,29 @@ class Mixed(Functional):
         terms, random = layout.parts["terms"], len(layout.parts["random"])
         if not 1 <= random <= MAX_RANDOM_TERMS:
             raise InputError(
-                f"random={self.random!r} makes {random} terms, but there must be 1 to "
+                f"{option('random', self.random)} makes {random} terms, but there must be 1 to "
                 f"{MAX_RANDOM_TERMS}; '1' is a random intercept, and '1 + x' adds a slope"
             )
         of_random, scatter = yield from self._scatters(layout)
         transform = _least_squares_basis(of_random, scatter, layout)
-        reader = Reader(transform, random, scatter.weight / scatter.rows)
-        within = yield Sweep(reader.within, "mixed within")
+        splitter = Splitter(transform, random, scatter.weight / scatter.rows)
+        within = yield Sweep(splitter.within, "mixed within")
         if not within.orthonormal:
             transform[:random, :random] = _checkpoint_basis(scatter, layout)
-            reader = replace(reader, transform=transform)
+            splitter = replace(splitter, transform=transform)
         self._require_replication(within, layout)
 
-        root = scatter.uncentred()
-        sizes, spread = np.linalg.norm(root, axis=0), abs(root[-1, -1])
+        cholesky = scatter.uncentred()
+        sizes, spread = np.linalg.norm(cholesky, axis=0), abs(cholesky[-1, -1])
         if spread <= _rounding(transform[-1, random:], sizes):  # an exact fit, the same under any V
-            root = np.diag([*np.ones(len(terms)), 0.0])
-            return _finish(terms, scatter, transform, root, np.zeros((random, random)))
+            cholesky = np.diag([*np.ones(len(terms)), 0.0])
+            return _final_fit(terms, scatter, transform, cholesky, np.zeros((random, random)))
 
         basis, variance = _within_fit(within, scatter.rows)
-        if variance < 1e-4 * spread**2:  # most digits of the sums went on the gaps between groups
+        if variance < 1e-4 * spread**2:  # most digits of the sums went on the gaps between subjects
             transform = np.vstack([transform[:random], basis @ transform[random:]])
-            reader = replace(reader, transform=transform)
-            within = yield Sweep(reader.within, "mixed within")
+            splitter = replace(splitter, transform=transform)
+            within = yield Sweep(splitter.within, "mixed within")
             variance = _within_fit(within, scatter.rows)[1]
         if variance <= max(_rounding(transform[-1, random:], sizes), 1e-8 * spread) ** 2:
             raise FitError(
@@ -94,15 +94,16 @@ class Mixed(Functional):
                 "outcome belongs to the group, keep one row of each and use Linear"
             )
         ratio = max(spread**2 / variance - 1, 0.01) / random
-        best = yield from maximise(reader, within, scatter.rows, ratio)
-        return _finish(terms, scatter, transform, best.root, best.guess.basis @ best.guess.factor)
+        best = yield from maximise(splitter, within, scatter.rows, ratio)
+        factor = best.guess.basis @ best.guess.factor
+        return _final_fit(terms, scatter, transform, best.cholesky, factor)
 
     def _scatters(self, layout: Layout) -> Program[tuple[Scatter, Scatter]]:
         """Of the random terms, and of the fixed terms and the outcome."""
         random, terms = layout.parts["random"], layout.parts["terms"]
         # Repeated columns would force the slow QR, so they are read once.
         repeats = [*map(terms.index, random)] if set(random) <= set(terms) else []
-        scatter, ends = yield Sweep(partial(_survey, len(repeats)), "mixed scatter")
+        scatter, ends = yield Sweep(partial(_scatter_and_ids, len(repeats)), "mixed scatter")
         if ends and ends.value[0] == ~ends.value[1]:
             raise FitError(
                 f"{self.groups!r} has only one group, and a mixed model needs several; "
@@ -125,7 +126,7 @@ class Mixed(Functional):
         )
 
 
-def _survey(first: int, block: Block) -> tuple[Scatter, Largest | None]:
+def _scatter_and_ids(first: int, block: Block) -> tuple[Scatter, Largest | None]:
     """The scatter of the variables from `first` on, and the largest id and complement of an id."""
     weights = block.weights.mean
     ids = np.asarray(block.subjects)[weights > 0]
@@ -139,10 +140,10 @@ def _least_squares_basis(random: Scatter, fixed: Scatter, layout: Layout) -> np.
     try:
         random.require_full_rank(layout.parts["random"])
     except FitError as error:
-        raise FitError(f"among the random terms, {error}") from None
-    root = fixed.uncentred()
-    root[-1, -1] = 1  # the residual keeps the outcome's units, and may be 0
-    return block_diag(np.linalg.inv(random.uncentred()).T, np.linalg.inv(root).T)
+        raise FitError(f"among the random terms, {message_of(error).marked}") from None
+    cholesky = fixed.uncentred()
+    cholesky[-1, -1] = 1  # the residual keeps the outcome's units, and may be 0
+    return block_diag(np.linalg.inv(random.uncentred()).T, np.linalg.inv(cholesky).T)
 
 
 def _checkpoint_basis(fixed: Scatter, layout: Layout) -> np.ndarray:
@@ -154,8 +155,8 @@ def _checkpoint_basis(fixed: Scatter, layout: Layout) -> np.ndarray:
             "not also fixed ones; delete it, or name another"
         )
     at = [*map(terms.index, random)]
-    root = replace(fixed, mean=fixed.mean[at], root=fixed.root[:, at]).uncentred()
-    return np.linalg.inv(root[: len(at)]).T
+    cholesky = replace(fixed, mean=fixed.mean[at], triangular=fixed.triangular[:, at]).uncentred()
+    return np.linalg.inv(cholesky[: len(at)]).T
 
 
 def _rounding(combination: np.ndarray, sizes: np.ndarray) -> float:
@@ -164,7 +165,7 @@ def _rounding(combination: np.ndarray, sizes: np.ndarray) -> float:
 
 
 def _within_fit(within: Within, rows: int) -> tuple[np.ndarray, float]:
-    """The regression within groups: a basis that ends in its residual, and that one's variance."""
+    """The regression within subjects: a basis that ends in its residual, and that variance."""
     spectrum, vectors = np.linalg.eigh(within.gram[:-1, :-1])
     varies = spectrum > 1e-10 * rows
     along = within.gram[-1, :-1] @ vectors[:, varies]
@@ -174,26 +175,25 @@ def _within_fit(within: Within, rows: int) -> tuple[np.ndarray, float]:
     return basis, float(basis[-1] @ within.gram @ basis[-1]) / within.freedom
 
 
-def _finish(
+def _final_fit(
     terms: tuple[str, ...],
     scatter: Scatter,
     transform: np.ndarray,
-    root: np.ndarray,
+    cholesky: np.ndarray,
     factor: np.ndarray,
 ) -> "MixedFit":
-    """The fit, from the `root` of the mean of UᵀV⁻¹U and D's `factor`, both after `transform`."""
-    random, spread = len(factor), float(root[-1, -1])
+    """From the `cholesky` of the mean of UᵀV⁻¹U and D's `factor`, both after `transform`."""
+    random, spread = len(factor), float(cholesky[-1, -1])
     unit = spread or 1.0
-    root = root.copy()
-    root[-1, -1] = unit
-    transform = transform.copy()
-    transform[random:] = np.linalg.inv(root).T @ transform[random:]
+    cholesky, transform = cholesky.copy(), transform.copy()
+    cholesky[-1, -1] = unit
+    transform[random:] = np.linalg.inv(cholesky).T @ transform[random:]
     loadings = spread * transform[:random, :random].T @ factor
     return MixedFit(
         terms=terms,
         estimate=-transform[-1, random:-1] / transform[-1, -1],
         transform=transform,
-        back=transform[random:-1, random:-1].T * unit,
+        basis=transform[random:-1, random:-1].T * unit,
         exact=spread == 0,
         weight=scatter.weight,
         rows=scatter.rows,
@@ -216,36 +216,36 @@ class MixedFit(LeastSquaresFit):
     random_covariance: np.ndarray
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        return solve_products(self._noise_products, len(self.terms) + 1, draws, self._solve)
+        return self._roots(self._noise_products, len(self.terms) + 1, draws)
 
     def _noise_products(self, draws: np.ndarray, block: Block) -> np.ndarray:
-        """Σ noise·UᵀV̂⁻¹U over groups, as draws × pairs."""
-        grouping, size = Grouping.of(block.subjects), len(self.terms) + 1
-        weights = block.weights.take(grouping.first_rows)
+        """Σ noise·UᵀV̂⁻¹U over subjects, as draws × pairs."""
+        subjects, size = Subjects.of(block.subjects), len(self.terms) + 1
+        weights = block.weights.take(subjects.first_rows)
 
-        def products(groups: slice) -> np.ndarray:
-            sums = np.zeros((groups.stop - groups.start, pair_count(size)))
-            for slab in grouping.slabs(block.data, self.transform, groups):
-                at = slice(slab.groups.start - groups.start, slab.groups.stop - groups.start)
-                add_group_products(sums[at], slab.whiten(self.factor), slab.edges)
+        def products(run: slice) -> np.ndarray:
+            sums = np.zeros((run.stop - run.start, pair_count(size)))
+            for slab in subjects.slabs(block.data, self.transform, run):
+                at = slice(slab.subjects.start - run.start, slab.subjects.stop - run.start)
+                add_subject_products(sums[at], slab.whiten(self.factor), slab.edges)
             return sums.astype(np.float32).T
 
         if len(draws) > FEW_DRAWS:
             return weights.perturb(products, pair_count(size), draws, np.float32)
         noise, total = weights.dense(draws) - weights.mean, np.zeros((len(draws), size, size))
-        for slab in grouping.slabs(block.data, self.transform):
+        for slab in subjects.slabs(block.data, self.transform):
             rows = slab.whiten(self.factor)
-            by_row = np.repeat(noise[:, slab.groups], np.diff(slab.edges), axis=1)
+            by_row = np.repeat(noise[:, slab.subjects], np.diff(slab.edges), axis=1)
             total += rows.T @ (by_row[..., None] * rows)
         return total[:, *np.triu_indices(size)]
 
     def _influence(self, block: Block) -> np.ndarray:
-        """Only the sum over a group's rows has a meaning."""
+        """Only the sum over a subject's rows has a meaning."""
         influence = np.empty((len(self.terms), len(block)))
-        for slab in Grouping.of(block.subjects).slabs(block.data, self.transform):
+        for slab in Subjects.of(block.subjects).slabs(block.data, self.transform):
             rows = slab.whiten(self.factor)
-            influence[:, slab.rows] = self.back @ rows[:, :-1].T * (rows[:, -1] / self.weight)
+            influence[:, slab.rows] = self.basis @ rows[:, :-1].T * (rows[:, -1] / self.weight)
         return influence
 
     def model_covariance(self) -> Program[np.ndarray]:
-        return ready(self.back @ self.back.T * (not self.exact) / self.rows)
+        return ready(self.basis @ self.basis.T * (not self.exact) / self.rows)

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-FAR = 0.3
+LONG_STEP = 0.3
 
 
 @cache
@@ -36,13 +36,13 @@ def _matrix(point: np.ndarray) -> np.ndarray:
 
 
 def _factor(point: np.ndarray) -> np.ndarray:
-    """A square root of the positive semidefinite matrix nearest to a point."""
+    """F, where FFᵀ is the positive semidefinite matrix nearest to a point."""
     spectrum, vectors = np.linalg.eigh(_matrix(point))
     return vectors * np.sqrt(np.maximum(spectrum, 0))
 
 
 @dataclass(frozen=True)
-class Step:
+class CovarianceStep:
     """A move of D's `factor`, or of D itself, and the fall that it promises in the objective."""
 
     factor: np.ndarray
@@ -56,44 +56,44 @@ class Step:
             return self.factor + self.move
         return _factor(_point(self.factor) + self.move)
 
-    def shortened(self, share: float) -> "Step":
-        return Step(self.factor, self.move * share, self.gain * share, self.in_factor)
+    def shortened(self, share: float) -> "CovarianceStep":
+        return CovarianceStep(self.factor, self.move * share, self.gain * share, self.in_factor)
 
 
 def choose_step(
     factor: np.ndarray, gradient: np.ndarray, expected: np.ndarray, observed: np.ndarray
-) -> Step:
+) -> CovarianceStep:
     """Newton's step, unless the optimum is far off or Newton is held at a variance of zero."""
     scoring = _scoring_step(factor, gradient, expected)
-    if scoring.gain > 0 and np.linalg.norm(scoring.move) > FAR:
+    if scoring.gain > 0 and np.linalg.norm(scoring.move) > LONG_STEP:
         return scoring.shortened(0.95)  # a large variance cut to zero is nearly always a mistake
     newton = _newton_step(factor, gradient, observed)
     return scoring if scoring.gain > 4 * newton.gain else newton
 
 
-def _scoring_step(factor: np.ndarray, gradient: np.ndarray, expected: np.ndarray) -> Step:
+def _scoring_step(factor: np.ndarray, gradient: np.ndarray, expected: np.ndarray) -> CovarianceStep:
     """Fisher scoring in D, cut back to a valid matrix. It can cross orders of magnitude."""
     point = _point(factor)
     spectrum, vectors = np.linalg.eigh(expected)
     # The floor is for directions that the data says nothing about.
     scored = vectors @ (gradient @ vectors / np.maximum(spectrum, 1e-9 * spectrum[-1]))
     # Cut back, that may lead uphill. The plain gradient never does.
-    moves = [_point(_factor(point - way)) - point for way in (scored, gradient / spectrum[-1])]
+    moves = [_point(_factor(point - move)) - point for move in (scored, gradient / spectrum[-1])]
     gains = [-(gradient + expected @ move / 2) @ move for move in moves]
-    return Step(factor, moves[np.argmax(gains)], max(gains), in_factor=False)
+    return CovarianceStep(factor, moves[np.argmax(gains)], max(gains), in_factor=False)
 
 
-def _newton_step(factor: np.ndarray, gradient: np.ndarray, observed: np.ndarray) -> Step:
+def _newton_step(factor: np.ndarray, gradient: np.ndarray, observed: np.ndarray) -> CovarianceStep:
     """Newton's method in a triangular factor, where a singular optimum is an ordinary one."""
     size = len(factor)
     axes, lengths, _ = np.linalg.svd(factor)  # longest first, so that zeros come last
-    factor, ways = axes * lengths, axes @ _lower_units(size)
-    flat = ways.reshape(len(ways), -1)
-    jacobian = 2 * (ways @ factor.T).reshape(flat.shape) @ symmetric_basis(size).T
-    bending = 2 * (_matrix(gradient) @ ways).reshape(flat.shape) @ flat.T
-    spectrum, vectors = np.linalg.eigh(jacobian @ observed @ jacobian.T + bending)
+    factor, directions = axes * lengths, axes @ _lower_units(size)
+    flat = directions.reshape(len(directions), -1)
+    jacobian = 2 * (directions @ factor.T).reshape(flat.shape) @ symmetric_basis(size).T
+    second_order = 2 * (_matrix(gradient) @ directions).reshape(flat.shape) @ flat.T
+    spectrum, vectors = np.linalg.eigh(jacobian @ observed @ jacobian.T + second_order)
     slopes = jacobian @ gradient @ vectors
     # Downhill even where the curvature is negative, and never further than ½ along an axis.
     moves = -slopes / np.maximum(np.abs(spectrum), 2 * np.abs(slopes) + 1e-9)
     move = (vectors @ moves @ flat).reshape(size, size)
-    return Step(factor, move, -float(slopes @ moves) / 2, in_factor=True)
+    return CovarianceStep(factor, move, -float(slopes @ moves) / 2, in_factor=True)

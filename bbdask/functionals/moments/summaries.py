@@ -6,8 +6,8 @@ import numpy as np
 
 from bbdask.errors import FitError
 from bbdask.functionals import checks
+from bbdask.functionals.linalg.means import Averages, MeansFit, sweep_averages
 from bbdask.functionals.linalg.scatter import block_scatter, require_weight
-from bbdask.functionals.moments.means import MeansFit, block_averages
 from bbdask.functionals.protocol import Fit, Functional, Layout, Numbers
 from bbdask.rounds import Program, Sweep
 
@@ -45,16 +45,8 @@ class Mean(_OfColumns):
     """
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(block_averages, "averages")
-        require_weight(averages.weight)
-        return _MeanFit(
-            terms=layout.names,
-            estimate=averages.mean,
-            weight=averages.weight,
-            width=len(layout.names),
-            centre=averages.mean,
-            sd=averages.sd,
-        )
+        averages = yield from sweep_averages()
+        return _MeanFit(terms=layout.names, estimate=averages.mean, averages=averages)
 
 
 class Variance(_OfColumns):
@@ -74,16 +66,9 @@ class Variance(_OfColumns):
     """
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(block_averages, "averages")
-        require_weight(averages.weight)
-        return _VarianceFit(
-            terms=layout.names,
-            estimate=averages.squares / averages.weight,
-            weight=averages.weight,
-            width=2 * len(layout.names),
-            centre=averages.mean,
-            sd=averages.sd,
-        )
+        averages = yield from sweep_averages()
+        variances = averages.squares / averages.weight
+        return _VarianceFit(terms=layout.names, estimate=variances, averages=averages)
 
 
 class Covariance(_OfPair):
@@ -131,38 +116,26 @@ class Ratio(_OfPair):
     """
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        averages = yield Sweep(block_averages, "averages")
-        require_weight(averages.weight)
+        averages = yield from sweep_averages()
         top, bottom = averages.mean
         if abs(bottom) <= 1e-14 * averages.sd[1]:
             raise FitError(f"the denominator {self.b!r} sums to zero, so there is no ratio")
-        return _RatioFit(
-            terms=(f"{self.a} / {self.b}",),
-            estimate=np.array([top / bottom]),
-            weight=averages.weight,
-            width=2,
-            centre=averages.mean,
-            sd=averages.sd,
-        )
+        term = f"{self.a} / {self.b}"
+        return _RatioFit(terms=(term,), estimate=np.array([top / bottom]), averages=averages)
 
 
-@dataclass(frozen=True, kw_only=True)
 class _StandardisedFit(MeansFit):
-    centre: np.ndarray
-    sd: np.ndarray
+    """A fit whose features are made of the columns, centred and divided by `unit`."""
 
     @property
     def unit(self) -> np.ndarray:
-        return np.where(self.sd > 0, self.sd, 1.0)
+        return np.where(self.averages.sd > 0, self.averages.sd, 1.0)
 
-    def standardised(self, data: np.ndarray) -> np.ndarray:
-        return (data - self.centre[:, None]) * (1 / self.unit[:, None])
+    def features(self, data: np.ndarray) -> np.ndarray:
+        return (data - self.averages.mean[:, None]) * (1 / self.unit[:, None])
 
 
 class _MeanFit(_StandardisedFit):
-    def features(self, data: np.ndarray) -> np.ndarray:
-        return self.standardised(data)
-
     def shift(self, means: np.ndarray) -> np.ndarray:
         return means * self.unit
 
@@ -171,36 +144,37 @@ class _MeanFit(_StandardisedFit):
 
     def model_covariance(self) -> Program[np.ndarray]:
         scatter = yield Sweep(block_scatter, "scatter")
-        return scatter.root.T @ scatter.root / scatter.weight / max(scatter.rows - 1, 1)
+        return scatter.triangular.T @ scatter.triangular / scatter.weight / max(scatter.rows - 1, 1)
 
 
 class _VarianceFit(_StandardisedFit):
     def features(self, data: np.ndarray) -> np.ndarray:
-        values = self.standardised(data)
-        return np.vstack([values, values**2 - (self.sd > 0)[:, None]])
+        values = super().features(data)
+        return np.vstack([values, values**2 - (self.averages.sd > 0)[:, None]])
 
     def shift(self, means: np.ndarray) -> np.ndarray:
         first, second = np.hsplit(means, 2)
         return np.maximum((second - first**2) * self.unit**2, -self.estimate)
 
     def slopes(self) -> np.ndarray:
-        return np.hstack([np.zeros((len(self.sd), len(self.sd))), np.diag(self.unit**2)])
+        return np.hstack([np.zeros((len(self.terms), len(self.terms))), np.diag(self.unit**2)])
 
 
 class _RatioFit(_StandardisedFit):
     @property
-    def top_unit(self) -> float:
-        return float(self.sd[0] + abs(self.estimate[0]) * self.sd[1]) or 1.0
+    def _scale(self) -> float:
+        """A bound on the sd of a − estimate·b."""
+        return float(self.averages.sd[0] + abs(self.estimate[0]) * self.averages.sd[1]) or 1.0
 
     def features(self, data: np.ndarray) -> np.ndarray:
-        top, bottom = data - self.centre[:, None]
-        return np.array([(top - self.estimate[0] * bottom) / self.top_unit, bottom / self.unit[1]])
+        top, bottom = data - self.averages.mean[:, None]
+        return np.array([(top - self.estimate[0] * bottom) / self._scale, bottom / self.unit[1]])
 
     def shift(self, means: np.ndarray) -> np.ndarray:
-        return means[:, :1] * self.top_unit / (self.centre[1] + means[:, 1:] * self.unit[1])
+        return means[:, :1] * self._scale / (self.averages.mean[1] + means[:, 1:] * self.unit[1])
 
     def slopes(self) -> np.ndarray:
-        return np.array([[self.top_unit / self.centre[1], 0.0]])
+        return np.array([[self._scale / self.averages.mean[1], 0.0]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,7 +183,7 @@ class _PairFit(_StandardisedFit):
     correlation: bool
 
     def features(self, data: np.ndarray) -> np.ndarray:
-        a, b = self.standardised(data)
+        a, b = super().features(data)
         squares = [a * a - 1, b * b - 1] if self.correlation else []
         return np.array([a, b, a * b - self.product, *squares])
 
@@ -229,19 +203,17 @@ class _PairFit(_StandardisedFit):
 def _fit_pair(term: str, layout: Layout, *, correlation: bool) -> Program[Fit]:
     scatter = yield Sweep(block_scatter, "scatter")
     require_weight(scatter.weight)
-    covariance = scatter.root.T @ scatter.root / scatter.weight
-    sd = np.sqrt(np.diag(covariance))
+    gram = scatter.triangular.T @ scatter.triangular
+    averages = Averages(scatter.weight, scatter.mean, np.diag(gram))
+    covariance, sd = gram / scatter.weight, averages.sd
     if correlation and not sd.all():
         raise FitError(f"column {layout.names[sd.argmin()]!r} is constant: it has no correlation")
     product = float(np.clip(covariance[0, 1] / (sd.prod() or 1.0), -1, 1))
     return _PairFit(
         terms=(term,),
         estimate=np.array([product if correlation else covariance[0, 1]]),
-        weight=scatter.weight,
-        width=5 if correlation else 3,
+        averages=averages,
         precision=np.float64,  # near ±1, the features all but cancel
-        centre=scatter.mean,
-        sd=sd,
         product=product,
         correlation=correlation,
     )

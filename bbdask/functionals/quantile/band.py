@@ -1,94 +1,78 @@
 """The band of rows near a fitted plane: Portnoy and Koenker's preprocessing.
 
-A `Reach` is an ellipsoid of moves δ. By Cauchy and Schwarz, no move within it takes a row
+A `Region` is an ellipsoid of moves δ. By Cauchy and Schwarz, no move within it takes a row
 outside the band across the plane. So a solution on the band that lies within the ellipsoid is
 the solution on all rows, and checking that needs no look at them.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from bbdask.errors import InputError
 from bbdask.functionals.linalg.scatter import Scatter
-from bbdask.functionals.quantile.distinct_rows import Rows, row_keys
-from bbdask.functionals.quantile.simplex import Vertex, descend
+from bbdask.functionals.quantile.simplex import Vertex, simplex
+from bbdask.functionals.quantile.ties import DistinctRows, row_keys
 from bbdask.records import record
 
-# The most that a band may hold, in float64 cells (128 MB). Working on it takes a few copies.
-MAX_CELLS = 2**24
 _SLAB_CELLS = 2**16
 _CHEAP_ROWS = 2**14
 
 
-def most_rows(terms: int) -> int:
-    return MAX_CELLS // (terms + 5)
-
-
-def too_wide(terms: int) -> InputError:
-    return InputError(
-        f"quantile regression holds the rows on or near its fit in memory, and here over "
-        f"{most_rows(terms):,} distinct ones are, the limit for {terms} terms; this comes of an "
-        "outcome with a mass at one value beside continuous predictors, or of few large "
-        "clusters. Round the predictors, or use blbb or sdbb with subsets below that size"
-    )
-
-
 @dataclass(frozen=True)
-class Design:
-    """Orthonormal regressors z = turn·(x − centre) + shift; a move δ adds turnᵀδ to β.
+class Objective:
+    """The check loss at `level`, in orthonormal regressors z = whiten·(x − centre) + shift.
 
-    `tilt` is a tiny slope added to the loss, so that the optimum is one point however it is
-    reached. Among equal fits it favours the lowest, as the inverse CDF does.
+    A move δ adds whitenᵀδ to β. `tilt` is a tiny slope added to the loss, so that the optimum is
+    one point however it is reached. Among equal fits it favours the lowest, like the inverse CDF.
     """
 
     level: float
     centre: np.ndarray
-    turn: np.ndarray
+    whiten: np.ndarray
     shift: np.ndarray
     tilt: np.ndarray
     weight: float
     rows: int
 
     @classmethod
-    def of(cls, scatter: Scatter, level: float) -> "Design":
-        root = scatter.uncentred()[:-1, :-1]
-        turn = np.linalg.inv(root * np.sign(np.diag(root))[:, None]).T
-        shift = turn @ scatter.mean[:-1]
-        askew = 0.02 * np.sin(np.arange(1, len(turn) + 1) ** 2) / np.sqrt(len(turn))
-        tilt = (shift + askew) * scatter.weight * max(1e-6 / scatter.rows, 1e-12)
-        return cls(level, scatter.mean[:-1], turn, shift, tilt, scatter.weight, scatter.rows)
+    def of(cls, scatter: Scatter, level: float) -> "Objective":
+        factor = scatter.uncentred()[:-1, :-1]
+        whiten = np.linalg.inv(factor * np.sign(np.diag(factor))[:, None]).T
+        shift = whiten @ scatter.mean[:-1]
+        jitter = 0.02 * np.sin(np.arange(1, len(whiten) + 1) ** 2) / np.sqrt(len(whiten))
+        tilt = (shift + jitter) * scatter.weight * max(1e-6 / scatter.rows, 1e-12)
+        return cls(level, scatter.mean[:-1], whiten, shift, tilt, scatter.weight, scatter.rows)
 
     def regressors(self, data: np.ndarray) -> np.ndarray:
-        whitened = self.turn @ (data[:-1] - self.centre[:, None])
+        whitened = self.whiten @ (data[:-1] - self.centre[:, None])
         whitened += self.shift[:, None]
         return whitened
 
     def lengths(self, data: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Each row's ‖axes·z‖, or ‖z‖."""
-        turn = self.turn if axes is None else axes @ self.turn
+        whiten = self.whiten if axes is None else axes @ self.whiten
         out = np.empty(data.shape[1])
         for rows in _slabs(data):
-            out[rows] = lengths(turn @ data[:-1, rows])
+            out[rows] = lengths(whiten @ data[:-1, rows])
         return out
 
     def total(self, data: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Σᵢ factorᵢ·zᵢ."""
-        total = np.zeros(len(self.turn))
+        total = np.zeros(len(self.whiten))
         for rows in _slabs(data):
             total += (data[:-1, rows] - self.centre[:, None]) @ factors[rows]
-        return self.turn @ total + self.shift * factors.sum()
+        return self.whiten @ total + self.shift * factors.sum()
 
     def slopes(self, residuals: np.ndarray) -> np.ndarray:
         """ψ, the loss's slope in each residual."""
         return self.level - (residuals < 0)
 
     @property
-    def least_force(self) -> float:
+    def min_score(self) -> float:
         """The change in the score that moves the fit across some twenty rows for each term."""
-        return 10 * np.sqrt(len(self.turn)) * self.weight / self.rows
+        return 10 * np.sqrt(len(self.whiten)) * self.weight / self.rows
 
 
 def _slabs(data: np.ndarray) -> Iterator[slice]:
@@ -132,46 +116,6 @@ class Plane:
         return self.residuals(data) + noise * (1e-10 * 2.0**-31 * self.scale)
 
 
-@dataclass(frozen=True)
-class Reach:
-    """The moves axesᵀu with ‖u‖ ≤ 1. They change a row's fit by at most ‖axes·z‖."""
-
-    axes: np.ndarray
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        return np.linalg.inv(self.axes)
-
-    def radius(self, moves: np.ndarray) -> np.ndarray:
-        """By what factor the ellipsoid must grow to hold each move."""
-        return np.linalg.norm(moves @ self._inverse, axis=-1)
-
-    def distances(self, design: Design, data: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """By what factor it must grow to touch each row."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.fmin(np.abs(residuals) / design.lengths(data, self.axes), np.inf)
-
-    def beyond(self, vertex: Vertex, clear: float) -> np.ndarray:
-        """A move to make room for, after one that left the radius `clear` or found no end."""
-        move, far = vertex.move, 4.1 * clear
-        if (size := self.radius(move)) > 0:
-            move = move * min(1.6, far / size)
-        if (size := self.radius(vertex.escape)) > 0:
-            move = move + vertex.escape * (far / size)
-        return move
-
-    def holding(self, moves: np.ndarray, growth: float) -> "Reach":
-        """The ellipsoid grown all round, and then stretched until it holds these moves."""
-        units, root = moves @ self._inverse, growth * np.eye(len(self.axes))
-        for _ in range(len(units)):
-            left = np.linalg.solve(root.T, units.T)
-            farthest = left[:, lengths(left).argmax()]
-            if (size := np.linalg.norm(farthest)) <= 1:
-                break
-            root = root + (1.05 * size - 1) / size**2 * np.outer(farthest, farthest @ root)
-        return Reach(root @ self.axes)
-
-
 @record("band-nearest")
 @dataclass(frozen=True)
 class Nearest:
@@ -183,25 +127,52 @@ class Nearest:
         return Nearest(min(self.distance, other.distance))
 
 
-def band_rows(
-    design: Design, plane: Plane, reach: Reach, data: np.ndarray, live: np.ndarray
-) -> tuple[np.ndarray, Nearest]:
-    """Which of the `live` rows are in the band, and how far off the nearest other one is."""
-    distances = reach.distances(design, data, plane.untied(data))
-    inside = distances <= 1
-    nearest = np.where(live & ~inside, distances, np.inf).min()
-    return np.flatnonzero(live & inside), Nearest(float(nearest))
+@dataclass(frozen=True)
+class Region:
+    """The moves axesᵀu from a plane, with ‖u‖ ≤ 1. They change a row's fit by at most ‖axes·z‖."""
+
+    objective: Objective
+    plane: Plane
+    axes: np.ndarray
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.axes)
+
+    def radius(self, moves: np.ndarray) -> np.ndarray:
+        """By what factor the ellipsoid must grow to hold each move."""
+        return np.linalg.norm(moves @ self.inverse, axis=-1)
+
+    def distances(self, data: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """By what factor it must grow to touch each row."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.fmin(np.abs(residuals) / self.objective.lengths(data, self.axes), np.inf)
+
+    def beyond(self, vertex: Vertex, clearance: float) -> np.ndarray:
+        """A move to make room for, after one that left the radius `clearance` or found no end."""
+        move, far = vertex.move, 4.1 * clearance
+        if (size := self.radius(move)) > 0:
+            move = move * min(1.6, far / size)
+        if (size := self.radius(vertex.escape)) > 0:
+            move = move + vertex.escape * (far / size)
+        return move
+
+    def touched(self, data: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, Nearest]:
+        """Which of the `live` rows are in the band, and how far off the nearest other one is."""
+        distances = self.distances(data, self.plane.untied(data))
+        inside = distances <= 1
+        nearest = np.where(live & ~inside, distances, np.inf).min()
+        return np.flatnonzero(live & inside), Nearest(float(nearest))
 
 
 @dataclass(frozen=True)
 class Band:
-    """Distinct rows, nearest first, ready for the solver. `order` gives their places in `Rows`.
+    """Distinct rows, nearest first, ready for the solver. `order` gives their former places.
 
     `distances` has one more entry, for the nearest row that was left out.
     """
 
-    design: Design
-    reach: Reach
+    region: Region
     order: np.ndarray
     data: np.ndarray
     regressors: np.ndarray
@@ -210,50 +181,57 @@ class Band:
     distances: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, plane: Plane, reach: Reach, rows: Rows, clear: float) -> "Band":
-        residuals = plane.untied(rows.data, rows.keys)
-        distances = reach.distances(design, rows.data, residuals)
+    def of(cls, region: Region, rows: DistinctRows, clearance: float) -> "Band":
+        residuals = region.plane.untied(rows.data, rows.keys)
+        distances = region.distances(rows.data, residuals)
         order = np.argsort(distances)
         data = rows.data.take(order, axis=1)
-        regressors = design.regressors(data)
-        distances = np.append(distances[order], clear)
-        sizes = lengths(regressors)
-        return cls(design, reach, order, data, regressors, sizes, residuals[order], distances)
+        regressors = region.objective.regressors(data)
+        distances = np.append(distances[order], clearance)
+        return cls(
+            region, order, data, regressors, lengths(regressors), residuals[order], distances
+        )
 
     def __len__(self) -> int:
         return len(self.order)
 
     @property
-    def clear(self) -> float:
+    def clearance(self) -> float:
         """A move of a smaller radius crosses no row that was left out."""
         return float(self.distances[-1])
 
-    def wider(self, moves: np.ndarray) -> Reach:
-        """A reach that holds these moves. While the band is small, it is generous."""
-        growth = min(4.0, max(1.2, _CHEAP_ROWS / (1 + len(self))))
-        return self.reach.holding(moves, growth * self.clear)
+    def wider(self, moves: np.ndarray) -> Region:
+        """The region grown all round, more if the band is small, and stretched to hold `moves`."""
+        growth = min(4.0, max(1.2, _CHEAP_ROWS / (1 + len(self)))) * self.clearance
+        units, stretch = moves @ self.region.inverse, growth * np.eye(len(self.region.axes))
+        for _ in range(len(units)):
+            left = np.linalg.solve(stretch.T, units.T)
+            farthest = left[:, lengths(left).argmax()]
+            if (size := np.linalg.norm(farthest)) <= 1:
+                break
+            stretch += (1.05 * size - 1) / size**2 * np.outer(farthest, farthest @ stretch)
+        return replace(self.region, axes=stretch @ self.region.axes)
 
     def only(self, rows: np.ndarray) -> "Band":
         """Without the other rows, which must weigh nothing."""
         return Band(
-            self.design,
-            self.reach,
+            self.region,
             self.order[rows],
             self.data.take(rows, axis=1),
             self.regressors.take(rows, axis=1),
             self.sizes[rows],
             self.residuals[rows],
-            np.append(self.distances[rows], self.clear),
+            np.append(self.distances[rows], self.clearance),
         )
 
     def solve(self, weights: np.ndarray, score: np.ndarray, guess: float) -> tuple[Vertex, bool]:
         """The optimum, and whether it is that of all rows. Rows within `guess` are tried first."""
-        design, count = self.design, int(np.searchsorted(self.distances[:-1], guess))
+        objective, count = self.region.objective, int(np.searchsorted(self.distances[:-1], guess))
         rows = self.regressors, self.sizes, self.residuals
-        flat = 1e-5 * float(np.abs(design.tilt).max())
+        flat = 1e-5 * float(np.abs(objective.tilt).max())
         while True:
-            vertex = descend(*rows, weights[:count], score - design.tilt, design.level, flat)
-            exact = vertex.optimal and self.reach.radius(vertex.move) < self.distances[count]
+            vertex = simplex(*rows, weights[:count], score - objective.tilt, objective.level, flat)
+            exact = vertex.optimal and self.region.radius(vertex.move) < self.distances[count]
             if exact or count == len(self):
                 return vertex, bool(exact)
             count = min(3 * count + 8 * len(score), len(self))

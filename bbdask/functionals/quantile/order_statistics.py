@@ -15,6 +15,7 @@ from bbdask.functionals.protocol import Block
 from bbdask.records import record
 from bbdask.rounds import Program, Sweep
 
+QUARTILES = np.array([0.25, 0.75])
 MAX_VALUES = 2**15
 MAX_LANDMARKS = 256
 

@@ -12,21 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.errors import InputError, InputTypeError
+from bbdask.errors import InputError, InputTypeError, option
 from bbdask.functionals import checks
+from bbdask.functionals.linalg.means import sweep_averages
 from bbdask.functionals.linalg.products import batches
-from bbdask.functionals.moments.means import block_averages
 from bbdask.functionals.protocol import Block, Fit, Functional, Layout, Numbers
-from bbdask.functionals.quantile.binning import binned_weights, may_weigh
-from bbdask.functionals.quantile.density import (
-    QUARTILES,
-    Window,
-    bandwidth,
-    densities,
-    no_density,
-)
-from bbdask.functionals.quantile.order_statistics import quantiles
-from bbdask.functionals.quantile.spacing import QuantileInfluence
+from bbdask.functionals.quantile.influence import QuantileInfluence, Window, bandwidth, density_sums
+from bbdask.functionals.quantile.order_statistics import QUARTILES, Quantiles, quantiles
+from bbdask.functionals.quantile.ties import binned_weights, may_weigh
 from bbdask.rounds import Fanout, Program, Sweep
 
 # Gaps that together hold more rows than this are fetched in several sweeps.
@@ -34,10 +27,11 @@ MAX_ROWS = 2**22
 
 
 def check_level(value: Any) -> float:
+    q = option("q")
     if not isinstance(value, Real):
-        raise InputTypeError(f"q must be a number, such as 0.5 for the median, not {value!r}")
+        raise InputTypeError(f"{q} must be a number, such as 0.5 for the median, not {value!r}")
     if not 0 < float(value) < 1:
-        raise InputError(f"q must lie strictly between 0 and 1, as 0.9 does, but is {value}")
+        raise InputError(f"{q} must lie strictly between 0 and 1, as 0.9 does, but is {value}")
     return float(value)
 
 
@@ -79,14 +73,8 @@ class Quantile(Functional):
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         levels = np.array(self.q)
         found = yield from quantiles(_values, levels)
-        return _QuantileFit(
-            terms=tuple(f"{self.column} q{label}" for label in self._labels()),
-            estimate=found.values,
-            levels=levels,
-            landmarks=found.landmarks,
-            weight=found.weight,
-            rows=found.rows,
-        )
+        terms = tuple(f"{self.column} q{label}" for label in self._labels())
+        return _QuantileFit(terms=terms, estimate=found.values, levels=levels, plain=found)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,53 +82,47 @@ class _QuantileFit(Fit):
     """Bin 2k + 1 is landmark k, and bin 2k the gap below it."""
 
     levels: np.ndarray
-    landmarks: np.ndarray
-    weight: float
-    rows: int
+    plain: Quantiles
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         found = []
-        for run in batches(len(draws), 2 * len(self.landmarks) + 1):
+        for run in batches(len(draws), 2 * len(self.plain.landmarks) + 1):
             found.append((yield from self._locate(draws[run])))
         return np.concatenate(found) - self.estimate
 
     def _locate(self, draws: np.ndarray) -> Program[np.ndarray]:
-        sizes, weights = yield Sweep(partial(_bin_sums, self.landmarks, draws), "bin sums")
+        landmarks = self.plain.landmarks
+        sizes, weights = yield Sweep(partial(_bin_sums, landmarks, draws), "bin sums")
         cumulative = np.cumsum(weights, axis=1)
         targets = cumulative[:, -1:] * self.levels
         bins = np.stack([(cumulative < target[:, None]).sum(axis=1) for target in targets.T], 1)
         missing = targets - np.take_along_axis(cumulative - weights, bins, axis=1)
-        found = self.landmarks.take(bins // 2, mode="clip")
-        for gaps in _loads(np.unique(bins[bins % 2 == 0]), sizes):
-            fetched = yield Sweep(partial(_fetch, self.landmarks, gaps, draws), "fetch rows")
+        found = landmarks.take(bins // 2, mode="clip")
+        for gaps in _gap_batches(np.unique(bins[bins % 2 == 0]), sizes):
+            fetched = yield Sweep(partial(_fetch, landmarks, gaps, draws), "fetch rows")
             places = [np.nonzero(bins == gap) for gap in gaps]
             searches = [
                 (fetched[gap], draws[place[0]], missing[place])
                 for gap, place in zip(gaps, places, strict=True)
             ]
-            for place, values in zip(
-                places, (yield Fanout(_search, searches, "search gaps")), strict=True
-            ):
+            searched = yield Fanout(_search, searches, "search gaps")
+            for place, values in zip(places, searched, strict=True):
                 found[place] = values
         return found
 
     def influence(self) -> Program[QuantileInfluence | None]:
         quartiles = (yield from quantiles(_values, QUARTILES)).values
-        sd = (yield Sweep(block_averages, "averages")).sd[0]
+        sd, rows = (yield from sweep_averages()).sd[0], self.plain.rows
         windows = [
-            Window(partial(_residuals, centre), level, bandwidth(level, self.rows, sd, quartiles))
+            Window(partial(_residuals, centre), level, bandwidth(level, rows, sd, quartiles))
             for centre, level in zip(self.estimate, self.levels, strict=True)
         ]
-        sums = yield from densities(windows, self.rows)
-        return None if sums is None else QuantileInfluence(windows, sums, np.eye(1))
+        return (yield from QuantileInfluence.of(windows, rows, np.eye(1)))
 
     def model_covariance(self) -> Program[np.ndarray]:
-        influence = yield from self.influence()
-        if influence is None:
-            raise no_density()
-        density = np.array([height for height, _ in influence.densities]) / self.weight
+        density = density_sums((yield from self.influence())) / self.plain.weight
         bridge = np.minimum.outer(self.levels, self.levels) - np.outer(self.levels, self.levels)
-        return bridge / np.outer(density, density) / self.rows
+        return bridge / np.outer(density, density) / self.plain.rows
 
 
 def _values(block: Block) -> np.ndarray:
@@ -164,7 +146,7 @@ def _bin_sums(
     return sizes, binned_weights([(block.weights, bins)], count, draws)
 
 
-def _loads(gaps: np.ndarray, sizes: np.ndarray) -> Iterator[list[int]]:
+def _gap_batches(gaps: np.ndarray, sizes: np.ndarray) -> Iterator[list[int]]:
     """The gaps, in runs of about as many rows as may be held at once."""
     loads = np.cumsum(sizes[gaps]) // MAX_ROWS
     return (gaps[loads == load].tolist() for load in np.unique(loads))

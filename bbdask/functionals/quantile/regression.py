@@ -6,19 +6,12 @@ import numpy as np
 
 from bbdask.functionals import checks
 from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
-from bbdask.functionals.quantile import draws as quantile_draws
-from bbdask.functionals.quantile.band import Design, Plane
-from bbdask.functionals.quantile.density import (
-    QUARTILES,
-    Window,
-    bandwidth,
-    densities,
-    no_density,
-)
-from bbdask.functionals.quantile.order_statistics import quantiles
+from bbdask.functionals.quantile.band import Objective, Region
+from bbdask.functionals.quantile.draws import solve_draws
+from bbdask.functionals.quantile.influence import QuantileInfluence, Window, bandwidth, density_sums
+from bbdask.functionals.quantile.order_statistics import QUARTILES, quantiles
 from bbdask.functionals.quantile.quantiles import check_level
-from bbdask.functionals.quantile.search import search, survey
-from bbdask.functionals.quantile.spacing import QuantileInfluence
+from bbdask.functionals.quantile.search import scatter_and_sample, search
 from bbdask.rounds import Program, Sweep
 
 
@@ -54,51 +47,43 @@ class QuantileRegression(Functional):
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         terms = layout.parts["terms"]
-        scatter, sample = yield Sweep(survey, "scatter and sample")
+        scatter, sample = yield Sweep(scatter_and_sample, "scatter and sample")
         scatter.require_full_rank(terms)
-        design = Design.of(scatter, self.q)
+        objective = Objective.of(scatter, self.q)
         if start is None or not np.isfinite(start).all():
-            root = scatter.uncentred()
-            start = np.linalg.solve(root[:-1, :-1], root[:-1, -1])
-        plane, give = yield from search(design, sample, start)
+            factor = scatter.uncentred()
+            start = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1])
+        region = yield from search(objective, sample, start)
         return _QuantileRegressionFit(
             terms=terms,
-            estimate=plane.coefficients,
-            design=design,
-            plane=plane,
-            give=give,
-            outcome_sd=float(np.linalg.norm(scatter.root[:, -1]) / np.sqrt(scatter.weight)),
+            estimate=region.plane.coefficients,
+            region=region,
+            outcome_sd=float(np.linalg.norm(scatter.triangular[:, -1]) / np.sqrt(scatter.weight)),
         )
 
 
 @dataclass(frozen=True, kw_only=True)
 class _QuantileRegressionFit(Fit):
-    design: Design
-    plane: Plane
-    give: np.ndarray
+    region: Region
     outcome_sd: float
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        return quantile_draws.roots(self.design, self.plane, self.give, draws)
+        return solve_draws(self.region, draws)
 
     def _residuals(self, block: Block) -> np.ndarray:
-        return self.plane.residuals(block.data)
+        return self.region.plane.residuals(block.data)
 
     def _read(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        return self._residuals(block), self.design.regressors(block.data)
+        return self._residuals(block), self.region.objective.regressors(block.data)
 
     def influence(self) -> Program[QuantileInfluence | None]:
-        level, rows = self.design.level, self.design.rows
+        level, rows = self.region.objective.level, self.region.objective.rows
         quartiles = (yield from quantiles(self._residuals, QUARTILES)).values
         width = bandwidth(level, rows, self.outcome_sd, quartiles) if rows > len(self.terms) else 0
         windows = [Window(self._read, level, width)]
-        sums = yield from densities(windows, rows)
-        return None if sums is None else QuantileInfluence(windows, sums, self.design.turn)
+        return (yield from QuantileInfluence.of(windows, rows, self.region.objective.whiten))
 
     def model_covariance(self) -> Program[np.ndarray]:
-        influence, design = (yield from self.influence()), self.design
-        if influence is None:
-            raise no_density()
-        ((height, _),) = influence.densities
-        variance = design.level * (1 - design.level) * (design.weight / height) ** 2
-        return variance / design.rows * design.turn.T @ design.turn
+        height, objective = density_sums((yield from self.influence()))[0], self.region.objective
+        variance = objective.level * (1 - objective.level) * (objective.weight / height) ** 2
+        return variance / objective.rows * objective.whiten.T @ objective.whiten

@@ -1,5 +1,6 @@
 """The quantile regression under the mean weights, from a sample and then bands around it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,75 +8,63 @@ import numpy as np
 from bbdask.errors import FitError
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter
 from bbdask.functionals.protocol import Block
-from bbdask.functionals.quantile.band import (
-    Band,
-    Design,
-    Nearest,
-    Plane,
-    Reach,
-    band_rows,
-    lengths,
-    most_rows,
-    too_wide,
-)
-from bbdask.functionals.quantile.distinct_rows import Rows, row_keys
+from bbdask.functionals.quantile.band import Band, Nearest, Objective, Plane, Region, lengths
 from bbdask.functionals.quantile.simplex import Vertex
+from bbdask.functionals.quantile.ties import DistinctRows, max_rows, row_keys, too_wide
 from bbdask.rounds import Program, Sweep
 
 SAMPLE_ROWS = 2**15
 MAX_SWEEPS = 40
 
 
-def survey(block: Block) -> tuple[Scatter, Rows]:
+def scatter_and_sample(block: Block) -> tuple[Scatter, DistinctRows]:
     """The scatter and a sample. Few distinct rows are their own sample."""
     terms, live = len(block.data) - 1, np.flatnonzero(block.weights.mean)
     data = block.data if len(live) == len(block) else block.data.take(live, axis=1)
-    capacity = min(max(SAMPLE_ROWS, 16 * terms**2), most_rows(terms))
-    rows = Rows(row_keys(data), data, block.weights.mean[live], np.ones(len(live)), capacity)
+    capacity = min(max(SAMPLE_ROWS, 16 * terms**2), max_rows(terms))
+    weights = block.weights.mean[live]
+    rows = DistinctRows(row_keys(data), data, weights, np.ones(len(live)), capacity)
     return block_scatter(block), rows.merged()
 
 
-def search(design: Design, sample: Rows, start: np.ndarray) -> Program[tuple[Plane, np.ndarray]]:
-    """The exact fit, and its `give`: a rough derivative of the move in the score."""
+def search(objective: Objective, sample: DistinctRows, start: np.ndarray) -> Program[Region]:
+    """The exact fit, as a region whose axes are a rough inverse Hessian."""
     terms = len(start)
-    plane, solved = _fit_sample(design, sample, start)
-    give = _give(design, plane, sample)
-    if solved and not sample.bar:
-        return plane, give
-    noise = np.sqrt(design.level * (1 - design.level) * np.square(sample.standing()).sum())
+    plane, solved = _fit_sample(objective, sample, start)
+    inverse_hessian = _inverse_hessian(objective, plane, sample)
+    if solved and not sample.threshold:
+        return Region(objective, plane, inverse_hessian)
+    squares = np.square(sample.adjusted_weights()).sum()
+    noise = np.sqrt(objective.level * (1 - objective.level) * squares)
     margin = np.sqrt(terms) + 3
-    reach = Reach((margin * noise + design.least_force) * give)
-    capacity, crowded = min(4 * sample.capacity, most_rows(terms)), np.inf
+    region = Region(objective, plane, (margin * noise + objective.min_score) * inverse_hessian)
+    capacity, crowded = min(4 * sample.capacity, max_rows(terms)), np.inf
     for _ in range(MAX_SWEEPS):
-        score, rows, nearest = yield Sweep(
-            partial(_visit, design, plane, reach, capacity), "band search"
-        )
-        band = Band.of(design, plane, reach, rows, nearest.distance)
-        weights = rows.standing()[band.order]
+        score, rows, nearest = yield Sweep(partial(_sums, region, capacity), "band search")
+        band = Band.of(region, rows, nearest.distance)
+        weights = rows.adjusted_weights()[band.order]
         vertex, inside = band.solve(weights, score, 0.6)
-        if inside and not rows.bar:
-            return _plane(_through(band, plane, vertex), sample), _sharper(
-                give, band, plane, weights
-            )
         if inside:
+            plane = _plane(_coefficients(band, vertex), sample)
+            if not rows.threshold:
+                return Region(objective, plane, _refined(inverse_hessian, band, weights))
             # The band was sampled. Its solution is much closer, so a narrower one will do.
-            plane = _plane(_through(band, plane, vertex), sample)
             error = margin * np.sqrt(terms / capacity)
             share = rows.weights.sum() / weights.sum()
-            reach = Reach(reach.axes * min(0.5, max(error, 0.3 * share)))
+            region = Region(objective, plane, region.axes * min(0.5, max(error, 0.3 * share)))
             if weights.sum() > 0.7 * crowded:  # ties, which no narrowing sheds
-                distinct = (rows.standing() / rows.weights).sum()
-                if capacity == most_rows(terms) or distinct > 1.2 * most_rows(terms):
+                distinct = (rows.adjusted_weights() / rows.weights).sum()
+                if capacity == max_rows(terms) or distinct > 1.2 * max_rows(terms):
                     raise too_wide(terms)
-                capacity = most_rows(terms)
+                capacity = max_rows(terms)
             crowded = weights.sum()
-        elif np.isfinite(band.clear):
-            move = reach.beyond(vertex, band.clear)
+        elif np.isfinite(band.clearance):
+            move = region.beyond(vertex, band.clearance)
             if vertex.optimal:
-                plane = Plane(plane.coefficients + move / 1.6 @ design.turn, plane.scale)
-            reach, crowded = band.wider(move[None]), np.inf
-        elif rows.bar and capacity < most_rows(terms):
-            capacity = min(4 * capacity, most_rows(terms))
+                plane = Plane(plane.coefficients + move / 1.6 @ objective.whiten, plane.scale)
+            region, crowded = replace(band.wider(move[None]), plane=plane), np.inf
+        elif rows.threshold and capacity < max_rows(terms):
+            capacity = min(4 * capacity, max_rows(terms))
         else:
             break
     raise FitError(
@@ -84,18 +73,17 @@ def search(design: Design, sample: Rows, start: np.ndarray) -> Program[tuple[Pla
     )
 
 
-def _visit(
-    design: Design, plane: Plane, reach: Reach, capacity: int, block: Block
-) -> tuple[np.ndarray, Rows, Nearest]:
-    weights = block.weights.mean
-    places, nearest = band_rows(design, plane, reach, block.data, weights > 0)
+def _sums(region: Region, capacity: int, block: Block) -> tuple[np.ndarray, DistinctRows, Nearest]:
+    """The block's score at the plane, its rows in the band, and the nearest row outside."""
+    objective, weights = region.objective, block.weights.mean
+    places, nearest = region.touched(block.data, weights > 0)
     data = block.data.take(places, axis=1)
-    rows = Rows(row_keys(data), data, weights[places], design.lengths(data), capacity)
-    pulls = weights * design.slopes(plane.untied(block.data))
-    return design.total(block.data, pulls), rows.merged(), nearest
+    rows = DistinctRows(row_keys(data), data, weights[places], objective.lengths(data), capacity)
+    row_scores = weights * objective.slopes(region.plane.untied(block.data))
+    return objective.total(block.data, row_scores), rows.merged(), nearest
 
 
-def _plane(coefficients: np.ndarray, sample: Rows) -> Plane:
+def _plane(coefficients: np.ndarray, sample: DistinctRows) -> Plane:
     """The plane with its scale: a low quantile, which neither outliers nor ties upset."""
     for data in sample.data[:, :: 1 + len(sample) // 1024], sample.data:
         sizes = np.abs(Plane(coefficients).residuals(data))
@@ -105,69 +93,72 @@ def _plane(coefficients: np.ndarray, sample: Rows) -> Plane:
     return Plane(coefficients, float(np.abs(sample.data[-1]).max()) or 1.0)
 
 
-def _through(band: Band, plane: Plane, vertex: Vertex) -> np.ndarray:
+def _coefficients(band: Band, vertex: Vertex) -> np.ndarray:
     """The coefficients at a vertex, from the rows as given, so that whole numbers stay whole."""
     if (vertex.basis < 0).any():
-        return plane.coefficients + vertex.move @ band.design.turn
+        return band.region.plane.coefficients + vertex.move @ band.region.objective.whiten
     rows = band.data[:, vertex.basis]
     rows = rows[:, np.lexsort(rows)]
     coefficients = np.linalg.solve(rows[:-1].T, rows[-1])
     return coefficients + np.linalg.solve(rows[:-1].T, Plane(coefficients).residuals(rows)) + 0.0
 
 
-def _fit_sample(design: Design, sample: Rows, start: np.ndarray) -> tuple[Plane, bool]:
-    terms = len(start)
+def _fit_sample(
+    objective: Objective, sample: DistinctRows, start: np.ndarray
+) -> tuple[Plane, bool]:
+    """The fit to the sample, from that to a thinner one, and whether it is the optimum."""
+    terms, share = len(start), 1.0
     if len(sample) > 2048 + 256 * terms:
-        start = _fit_sample(design, sample.thinned(len(sample) // 8), start)[0].coefficients
+        start = _fit_sample(objective, sample.thinned(len(sample) // 8), start)[0].coefficients
         share = 3 * (np.sqrt(terms) + 2) * np.sqrt(2 * terms / len(sample))
-    else:
-        share = 1.0
     plane = _plane(start, sample)
     for _ in range(4):
-        band = Band.of(design, plane, Reach(np.eye(terms)), sample, np.inf)
-        weights = sample.standing()[band.order]
-        score = band.regressors @ (weights * design.slopes(band.residuals))
+        band = Band.of(Region(objective, plane, np.eye(terms)), sample, np.inf)
+        weights = sample.adjusted_weights()[band.order]
+        score = band.regressors @ (weights * objective.slopes(band.residuals))
         guess = band.distances[int(min(share, 1) * len(band))]
         vertex, solved = band.solve(weights, score, guess)
-        before, plane = plane, _plane(_through(band, plane, vertex), sample)
+        before, plane = plane, _plane(_coefficients(band, vertex), sample)
         # From a start that outliers have dragged far off, the tie-breaking noise was too coarse.
         if plane.scale > 0.01 * before.scale:
             break
     return plane, solved
 
 
-def _give(design: Design, plane: Plane, sample: Rows) -> np.ndarray:
+def _inverse_hessian(objective: Objective, plane: Plane, sample: DistinctRows) -> np.ndarray:
     """The inverse of Σw·f(0 | x)·zzᵀ, roughly. It only sizes bands, which are then checked.
 
-    Each row's bandwidth follows the last estimate, so that groups of very different spread
-    each get their own. A Cauchy kernel leaves no group without curvature.
+    Each row's bandwidth follows the last estimate, so that levels of very different spread
+    each get their own. A Cauchy kernel leaves no level without curvature.
     """
-    terms = len(design.turn)
+    terms = len(objective.whiten)
     sample = sample.thinned(2048 + 128 * terms)
-    residuals, give = plane.residuals(sample.data), np.eye(terms)
-    regressors = design.regressors(sample.data)
+    residuals, inverse_hessian = plane.residuals(sample.data), np.eye(terms)
+    regressors = objective.regressors(sample.data)
     off = np.flatnonzero(plane.misses(sample.data) & (lengths(regressors) > 0))
     if not len(off):
-        return give * plane.scale / design.weight
-    residuals, regressors, weights = residuals[off], regressors[:, off], sample.standing()[off]
-    rank = min(len(off) // 2, 4 * terms + int(0.2 * min(design.level, 1 - design.level) * len(off)))
+        return inverse_hessian * plane.scale / objective.weight
+    residuals, regressors = residuals[off], regressors[:, off]
+    weights = sample.adjusted_weights()[off]
+    tail = min(objective.level, 1 - objective.level)
+    rank = min(len(off) // 2, 4 * terms + int(0.2 * tail * len(off)))
     for _ in range(6):
-        widths = lengths(give @ regressors)
+        widths = lengths(inverse_hessian @ regressors)
         widths *= np.partition(np.abs(residuals) / widths, rank)[rank]
         heights = weights / (np.pi * widths * (1 + np.square(residuals / widths)))
         values, vectors = np.linalg.eigh((regressors * heights) @ regressors.T)
         # A direction that the sample lacks belongs to few rows, and the band can take them all.
         values = np.where(values > 1e-9 * values[-1], values, 1e-2 * values[-1])
-        before, give = give, (vectors / values) @ vectors.T
-        if np.linalg.cond(np.linalg.solve(before, give)) < 4:
+        before, inverse_hessian = inverse_hessian, (vectors / values) @ vectors.T
+        if np.linalg.cond(np.linalg.solve(before, inverse_hessian)) < 4:
             break
-    return give
+    return inverse_hessian
 
 
-def _sharper(give: np.ndarray, band: Band, plane: Plane, weights: np.ndarray) -> np.ndarray:
+def _refined(inverse_hessian: np.ndarray, band: Band, weights: np.ndarray) -> np.ndarray:
     """Take most of the curvature from the band, which has the influential rows a sample lacks."""
-    widths = lengths(band.reach.axes @ band.regressors)
-    off = plane.misses(band.data) & (widths > 0)
+    widths = lengths(band.region.axes @ band.regressors)
+    off = band.region.plane.misses(band.data) & (widths > 0)
     heights = np.divide(weights, 2 * widths, out=np.zeros(len(band)), where=off)
     curvature = (band.regressors * heights) @ band.regressors.T
-    return np.linalg.inv(0.75 * curvature + 0.25 * np.linalg.inv(give))
+    return np.linalg.inv(0.75 * curvature + 0.25 * np.linalg.inv(inverse_hessian))

@@ -26,7 +26,7 @@ class Vertex:
     escape: np.ndarray
 
 
-def descend(
+def simplex(
     regressors: np.ndarray,
     sizes: np.ndarray,
     residuals: np.ndarray,

@@ -8,7 +8,7 @@ from bbdask.functionals.glm.families import Family, weigh_changes
 
 
 def changes(binary, eta, moves, weight=1.0):
-    sign, a, b, limit = Family(binary, "y").anchors(eta)
+    sign, a, b, limit = Family(binary, "y").change_terms(eta)
     out = np.zeros((1, len(eta)), np.float32)
     mean = np.full(len(eta), weight, np.float32)
     weigh_changes(out, (sign * moves)[None].astype(np.float32), mean, a, b, limit)

@@ -270,7 +270,7 @@ def test_a_draw_that_does_not_converge_is_nan(monkeypatch):
     blocks = [block(x, y)]
     fit = fitted(Logistic, blocks)
     right = rounds.run_here(fit.roots(np.arange(100)), blocks)
-    monkeypatch.setattr(newton, "MAX_OWN_SWEEPS", 2)
+    monkeypatch.setattr(newton, "MAX_NEWTON_SWEEPS", 2)
     hurried = rounds.run_here(fit.roots(np.arange(100)), blocks)
     failed = np.isnan(hurried).all(axis=1)
     assert 0 < failed.sum() < 100

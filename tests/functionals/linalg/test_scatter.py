@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from bbdask.errors import FitError
 from bbdask.functionals.linalg import products
-from bbdask.functionals.linalg.scatter import Scatter, weighted_mean
-from bbdask.functionals.moments.means import Averages
+from bbdask.functionals.linalg.means import Averages, weighted_mean
+from bbdask.functionals.linalg.scatter import Scatter
 from bbdask.rounds import add_all
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -27,7 +27,9 @@ def test_any_split_merges_to_numpys_covariance(seed, cuts, offset, zeros):
     parts = list(zip(np.hsplit(data, sorted(cuts)), np.split(weights, sorted(cuts)), strict=True))
     scatter, averages = (add_all(kind.of(*part) for part in parts) for kind in (Scatter, Averages))
     want, error = np.cov(data - offset, aweights=weights, ddof=0), 1e-12 + 2e-15 * offset
-    np.testing.assert_allclose(scatter.root.T @ scatter.root / scatter.weight, want, atol=error)
+    np.testing.assert_allclose(
+        scatter.triangular.T @ scatter.triangular / scatter.weight, want, atol=error
+    )
     np.testing.assert_allclose(averages.sd**2, np.diag(want), atol=error)
     for mean in (scatter.mean, averages.mean):
         np.testing.assert_allclose(mean, data @ weights / weights.sum(), atol=error, rtol=0)
@@ -50,7 +52,7 @@ def test_the_mean_under_an_offset_is_correctly_rounded():
 def test_a_small_singular_value_keeps_its_digits(gap):
     x, z = np.random.default_rng(0).normal(size=(2, 50_000))
     data = np.array([x, x + gap * z])
-    got = np.linalg.svd(Scatter.of(data, np.ones(50_000)).root, compute_uv=False)
+    got = np.linalg.svd(Scatter.of(data, np.ones(50_000)).triangular, compute_uv=False)
     want = np.linalg.svd(data.T - data.mean(axis=1), compute_uv=False)
     np.testing.assert_allclose(got, want, rtol=1e-8)
 

@@ -14,7 +14,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from bbdask.errors import FitError, InputError, InputTypeError
 from bbdask.functionals.linalg import products
 from bbdask.functionals.mixed import likelihood as mixed_likelihood
-from bbdask.functionals.mixed import subjects as mixed_groups
+from bbdask.functionals.mixed import subjects as mixed_subjects
 from bbdask.functionals.mixed.model import Mixed
 from bbdask.functionals.protocol import Block, Layout
 from bbdask.rounds import answer_here, run, run_here
@@ -198,7 +198,7 @@ def test_influence_and_model_covariance_are_those_of_gls(panel):
 def test_row_order_blocks_and_slabs_do_not_matter(panel, monkeypatch):
     draws = np.arange(600)
     fit, roots = panel.fit(), panel.roots(draws)
-    monkeypatch.setattr(mixed_groups, "SLAB_CELLS", 1)
+    monkeypatch.setattr(mixed_subjects, "SLAB_CELLS", 1)
     scattered = panel.take(np.random.default_rng(0).permutation(len(panel.y)))
     for blocks in (1, 7):
         assert_same_fit(scattered.fit(blocks), fit)

@@ -14,6 +14,7 @@ from bbdask.functionals.protocol import Block, Layout
 from bbdask.functionals.quantile import band as quantile_band
 from bbdask.functionals.quantile import draws as quantile_draws
 from bbdask.functionals.quantile import search as quantile_search
+from bbdask.functionals.quantile import ties
 from bbdask.functionals.quantile.regression import QuantileRegression
 from bbdask.weights.tiles import AtomWeights, KeyedWeights
 
@@ -106,16 +107,20 @@ def test_chunks_memory_and_other_draws_change_nothing(case, level, request):
 def test_a_band_that_is_far_too_narrow_is_widened(case, monkeypatch):
     variables, options = CASES[case]
     blocks = chunked(variables, 2, **options)
-    want, give = solutions(blocks, 0.5), quantile_search._give
+    want, inverse_hessian = solutions(blocks, 0.5), quantile_search._inverse_hessian
     monkeypatch.setattr(quantile_search, "SAMPLE_ROWS", 64)
-    monkeypatch.setattr(quantile_search, "_give", lambda *given: give(*given) / 1000)
-    monkeypatch.setattr(quantile_search, "_sharper", lambda give, *_: give)
+    monkeypatch.setattr(
+        quantile_search, "_inverse_hessian", lambda *given: inverse_hessian(*given) / 1000
+    )
+    monkeypatch.setattr(quantile_search, "_refined", lambda inverse_hessian, *_: inverse_hessian)
     np.testing.assert_allclose(solutions(blocks, 0.5), want, 1e-9, 1e-11, equal_nan=False)
 
 
 def test_a_draw_that_is_not_solved_is_nan(monkeypatch):
-    blocks, give = chunked(CASES["plain"][0]), quantile_search._give
-    monkeypatch.setattr(quantile_search, "_give", lambda *given: give(*given) / 1000)
+    blocks, inverse_hessian = chunked(CASES["plain"][0]), quantile_search._inverse_hessian
+    monkeypatch.setattr(
+        quantile_search, "_inverse_hessian", lambda *given: inverse_hessian(*given) / 1000
+    )
     monkeypatch.setattr(quantile_draws, "MAX_WIDENINGS", 1)
     assert np.isnan(solutions(blocks, 0.5)[1:]).all()
 
@@ -187,13 +192,13 @@ def test_the_size_of_an_outlier_does_not_matter():
 def test_tied_rows_count_once_against_the_memory_limit(monkeypatch, little_memory):
     blocks = chunked(cases(6000)["counts on dummies"][0], 3)
     want = solutions(blocks, 0.5)
-    monkeypatch.setattr(quantile_band, "MAX_CELLS", 500)
+    monkeypatch.setattr(ties, "MAX_CELLS", 500)
     np.testing.assert_array_equal(solutions(blocks, 0.5), want)
 
 
 @pytest.mark.parametrize("case", ["mostly zeros", "clusters"])
 def test_a_band_past_the_limit_is_refused(case, monkeypatch, little_memory):
-    monkeypatch.setattr(quantile_band, "MAX_CELLS", 16_000)
+    monkeypatch.setattr(ties, "MAX_CELLS", 16_000)
     variables, options = cases(6000)[case]
     with pytest.raises(bb.BBDaskError, match="in memory"):
         solutions(chunked(variables, 3, **options), 0.3, np.arange(40))

@@ -1,16 +1,30 @@
 """Smooth functions of weighted means, which one sweep resamples: the paper's lossless class."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bbdask.functionals.linalg.scatter import weighted_mean
+from bbdask.functionals.linalg.scatter import SLAB_CELLS, require_weight
 from bbdask.functionals.protocol import Block, Fit, Influence
 from bbdask.records import record
 from bbdask.rounds import Program, Sweep, ready
+
+
+def weighted_mean(data: np.ndarray, weights: np.ndarray, total: float) -> np.ndarray:
+    """Each variable's mean, exact for a constant and accurate under a large offset."""
+    if total == 0:
+        return np.zeros(len(data))
+    rough = data @ weights / total
+    step = max(256, SLAB_CELLS // len(data))
+    left = sum(
+        (data[:, at : at + step] - rough[:, None]) @ weights[at : at + step]
+        for at in range(0, len(weights), step)
+    )
+    return rough + left / total
 
 
 @record("averages")
@@ -48,41 +62,47 @@ def block_averages(block: Block) -> Averages:
     return Averages.of(block.data, block.weights.mean)
 
 
+def sweep_averages(visit: Callable[[Block], Averages] = block_averages) -> Program[Averages]:
+    """The averages of all blocks, or a `FitError` if no row has weight."""
+    averages = yield Sweep(visit, "averages")
+    require_weight(averages.weight)
+    return averages
+
+
 @dataclass(frozen=True, kw_only=True)
 class MeansFit(Fit):
-    """A function of the means of `width` features, each 0 on average under the mean weights."""
+    """A function of the means of some features, each 0 on average under the mean weights."""
 
-    weight: float
-    width: int
+    averages: Averages
     #: float32 is faster, and safe where the features have unit scale and nothing cancels later.
     precision: type = np.float32
 
     @abstractmethod
     def features(self, data: Any) -> np.ndarray:
-        """A block's features, width × rows."""
+        """From a block's data, features × rows."""
 
     @abstractmethod
     def shift(self, means: np.ndarray) -> np.ndarray:
-        """The roots, draws × terms, given the features' weighted means, draws × width."""
+        """The roots, draws × terms, given the features' weighted means, draws × features."""
 
     @abstractmethod
     def slopes(self) -> np.ndarray:
-        """The derivative of `shift` at 0, terms × width."""
+        """The derivative of `shift` at 0, terms × features."""
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         sums = yield Sweep(partial(self._noise_sums, draws), "noise sums")
         with np.errstate(all="ignore"):
-            return self.shift(sums[:, 1:] / (self.weight + sums[:, :1]))
+            return self.shift(sums[:, 1:] / (self.averages.weight + sums[:, :1]))
 
     def _noise_sums(self, draws: np.ndarray, block: Block) -> np.ndarray:
-        values: np.ndarray = np.ones((1 + self.width, len(block)), self.precision)
-        values[1:] = self.features(block.data)
+        features = self.features(block.data)
+        values: np.ndarray = np.vstack([np.ones(len(block)), features], dtype=self.precision)
         return block.weights.perturb(
             lambda rows: values[:, rows], len(values), draws, self.precision
         )
 
     def influence(self) -> Program[Influence | None]:
-        return ready(partial(self._influence, self.slopes() / self.weight))
+        return ready(partial(self._influence, self.slopes() / self.averages.weight))
 
     def _influence(self, slopes: np.ndarray, block: Block) -> np.ndarray:
         return slopes @ self.features(block.data)
