@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 Span: TypeAlias = tuple[int, int]
-Piece: TypeAlias = tuple[int, int, int]
+#: A part's number, and a start and a stop within it.
+Segment: TypeAlias = tuple[int, int, int]
 
 MEMORY_CHUNK_ROWS = 2**18
 FILE_CHUNK_ROWS = 2**19
@@ -26,9 +27,9 @@ def lengths_of(edges: Iterable[int]) -> tuple[int, ...]:
     return tuple(stop - start for start, stop in pairwise(edges))
 
 
-def even_lengths(rows: int, most: int) -> tuple[int, ...]:
+def even_lengths(rows: int, max_rows: int) -> tuple[int, ...]:
     """The fewest chunks of at most this size, differing by at most one row."""
-    count = max(1, ceil_div(rows, most))
+    count = max(1, ceil_div(rows, max_rows))
     return lengths_of(rows * index // count for index in range(count + 1))
 
 
@@ -55,8 +56,8 @@ def cut_at(allowed: np.ndarray, lengths: Sequence[int]) -> tuple[int, ...]:
     return lengths_of(np.unique(allowed[np.searchsorted(allowed, edges_of(lengths))]).tolist())
 
 
-def pieces_of(spans: Iterable[Span], edges: Sequence[int]) -> list[Piece]:
-    """Split spans where they cross edges: (part, start within it, stop within it)."""
+def pieces_of(spans: Iterable[Span], edges: Sequence[int]) -> list[Segment]:
+    """Split spans where they cross the edges of parts."""
     pieces = []
     for start, stop in spans:
         while start < stop:

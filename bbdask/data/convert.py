@@ -1,6 +1,5 @@
 """From NumPy, pandas and Arrow to the form of `bbdask.data.columns`, and back to Arrow."""
 
-import warnings
 from typing import Any
 from uuid import UUID
 
@@ -12,7 +11,7 @@ import pyarrow.compute as pc
 from bbdask.data.columns import Column, Field, Kind
 from bbdask.data.labels import distinct_labels, uuid_labels
 from bbdask.data.zones import zone_name, zone_of_objects
-from bbdask.errors import BBDaskWarning, InputError
+from bbdask.errors import InputError, warn
 
 MAX_DECLARED_LEVELS = 100_000
 MASKED = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
@@ -142,6 +141,7 @@ def as_column(values: Any, kind: Kind) -> Column:
 
 
 def from_arrow(values: pa.ChunkedArray | pa.Array) -> Column:
+    """An Arrow column in the form that its type calls for."""
     of, types = values.type, pa.types
     kind = arrow_kind(of)
     if kind != "other" and isinstance(of, pa.BaseExtensionType):
@@ -153,7 +153,7 @@ def from_arrow(values: pa.ChunkedArray | pa.Array) -> Column:
     if types.is_null(of):
         return np.full(len(values), np.nan)
     if types.is_decimal(of):
-        return from_arrow(_undecimal(values))
+        return from_arrow(_from_decimals(values))
     if types.is_time(of):
         values = values.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
     if values.null_count and (kind == "boolean" or types.is_integer(of)):
@@ -270,7 +270,7 @@ def _from_extension(values: pa.ExtensionArray) -> Column:
     return from_arrow(values.storage.cast(pa.bool_()) if of == pa.bool8() else values.storage)
 
 
-def _undecimal(values: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
+def _from_decimals(values: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array:
     """Databases export ids as decimals with no fraction; those keep all their bits."""
     if values.type.scale == 0:
         try:
@@ -278,11 +278,9 @@ def _undecimal(values: pa.ChunkedArray | pa.Array) -> pa.ChunkedArray | pa.Array
         except pa.ArrowInvalid:
             floats = values.cast(pa.float64())
             if len(floats.unique()) < len(values.unique()):
-                warnings.warn(
+                warn(
                     f"a column of type {values.type} has whole numbers beyond 64 bits, and some "
-                    "that differ were merged as floats; if they are ids, cast them to strings",
-                    BBDaskWarning,
-                    stacklevel=1,
+                    "that differ were merged as floats; if they are ids, cast them to strings"
                 )
             return floats
     return values.cast(pa.float64())

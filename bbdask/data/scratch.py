@@ -12,10 +12,10 @@ import dask
 import pyarrow as pa
 
 from bbdask.data.locations import Location
-from bbdask.errors import StorageError
+from bbdask.errors import StorageError, option
 
-SETTING = "dask.config.set({'bbdask.scratch': FOLDER})"
-ELSEWHERE = f", or choose other scratch space with {SETTING}"
+SCRATCH_SETTING = option("dask.config.set({'bbdask.scratch': FOLDER})")
+OR_OTHER_SCRATCH = f", or choose other scratch space with {SCRATCH_SETTING}"
 
 
 class Scratch:
@@ -25,13 +25,11 @@ class Scratch:
     """
 
     def __init__(self, purpose: str) -> None:
-        chosen = dask.config.get("bbdask.scratch", None) or dask.config.get(
-            "temporary-directory", None
-        )
-        parent = Location.of(chosen or tempfile.gettempdir())
+        chosen = (dask.config.get(key, None) for key in ("bbdask.scratch", "temporary-directory"))
+        parent = Location.of(next(filter(None, chosen), None) or tempfile.gettempdir())
         if not parent.local:
             raise StorageError(f"scratch space must be a folder on a disk, not {str(parent)!r}")
-        with parent.guard("make scratch space in", ELSEWHERE):
+        with parent.guard("make scratch space in", OR_OTHER_SCRATCH):
             os.makedirs(parent.path, exist_ok=True)
             self.path = tempfile.mkdtemp(prefix=f"bbdask-{purpose}-", dir=parent.path)
         self.remove = weakref.finalize(self, remove_folder, self.path)
@@ -44,7 +42,7 @@ class Scratch:
         self._require_visible()
         path = f"{self.path}/{name}.arrow"
         draft = f"{path}.{uuid4().hex}"
-        with Location.of(self.path).guard("write to", ELSEWHERE):
+        with Location.of(self.path).guard("write to", OR_OTHER_SCRATCH):
             with pa.OSFile(draft, "wb") as file, pa.ipc.new_file(file, rows.schema) as writer:
                 writer.write_table(rows)
             os.replace(draft, path)
@@ -66,7 +64,7 @@ class Scratch:
         if not os.path.isdir(self.path):
             raise StorageError(
                 f"a worker cannot see the scratch folder {self.path!r}; "
-                f"choose one that the client and all workers share, with {SETTING}"
+                f"choose one that the client and all workers share, with {SCRATCH_SETTING}"
             )
 
 

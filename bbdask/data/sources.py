@@ -15,7 +15,7 @@ from bbdask.data.readers.memory import from_columns, from_polars
 from bbdask.data.readers.names import array_columns, name_of, positions
 from bbdask.data.readers.written import arrow_column, is_unnamed_index
 from bbdask.data.table import Source, Table
-from bbdask.errors import InputError, InputTypeError, listing
+from bbdask.errors import InputError, InputTypeError, listing, option
 
 
 def table(
@@ -64,7 +64,8 @@ def table(
     if unused := [*text_options, *(["storage_options"] if storage_options else [])]:
         raise InputError(
             f"{listing(unused)} cannot be used with a {type(source).__name__}; "
-            "only columns= and chunk_rows= apply to data that is not a path"
+            f"only {option('columns=')} and {option('chunk_rows=')} apply to data that is not "
+            "a path"
         )
     if isinstance(source, Table):
         return source if names is None and not chunk_rows else source.narrowed(names, chunk_rows)
@@ -76,27 +77,30 @@ def column_names(columns: Any) -> list[str] | None:
     if columns is None:
         return None
     if not isinstance(columns, Iterable):
-        raise InputTypeError(f"columns must be a list of names, not {columns!r}")
+        raise InputTypeError(f"{option('columns')} must be a list of names, not {columns!r}")
     names = [columns] if isinstance(columns, str) else [name_of(label) for label in columns]
     if not names:
-        raise InputError("columns= is empty; name at least one column, or leave it out")
+        raise InputError(
+            f"{option('columns=')} is empty; name at least one column, or leave it out"
+        )
     if repeated := {name for name in names if names.count(name) > 1}:
-        raise InputError(f"columns= names {listing(sorted(repeated))} more than once")
+        raise InputError(f"{option('columns=')} names {listing(sorted(repeated))} more than once")
     return names
 
 
-def whole_number(option: str, value: Any, *, least: int) -> int:
+def whole_number(name: str, value: Any, *, least: int) -> int:
     """Check an option that counts something. A float such as 1e6 will do."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise InputTypeError(f"{option} must be a whole number, not {value!r}")
+        raise InputTypeError(f"{option(name)} must be a whole number, not {value!r}")
     if value < least:
-        raise InputError(f"{option} must be at least {least}, not {value}")
+        raise InputError(f"{option(name)} must be at least {least}, not {value}")
     return operator.index(value)
 
 
 def paths_in(source: Any) -> list[Any]:
+    """The paths, if the source is one or a list of them; else none."""
     paths = list(source) if isinstance(source, list | tuple) else [source]
     return paths if all(isinstance(path, str | os.PathLike) for path in paths) else []
 
@@ -129,11 +133,11 @@ def _source_of(data: Any, names: list[str] | None) -> Source:
     if _is(data, "polars", "DataFrame"):
         return from_polars(data, names)
     if _is(data, "polars", "LazyFrame"):
-        from bbdask.data.readers.spool import from_lazy_polars
+        from bbdask.data.readers.spool import PolarsQuerySource
 
-        return from_lazy_polars(data, names)
+        return PolarsQuerySource(data, names)
     if _is(data, "xarray", "Dataset", "DataArray"):
-        from bbdask.data.readers.labelled import from_xarray
+        from bbdask.data.readers.xarrays import from_xarray
 
         return from_xarray(data, names)
     if isinstance(data, Mapping):
@@ -142,7 +146,7 @@ def _source_of(data: Any, names: list[str] | None) -> Source:
     if _is(data, "zarr", "Array"):
         import dask.array as da
 
-        from bbdask.data.readers.labelled import from_zarr_array
+        from bbdask.data.readers.xarrays import from_zarr_array
 
         if not data.dtype.names:
             return from_zarr_array(data, names)

@@ -1,17 +1,18 @@
 """A lazy table of rows, and the readers that turn it into jobs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import numpy as np
+from dask.task_spec import Task, TaskRef
 
 from bbdask.data.chunking import Span, cut_at, edges_of, fixed_lengths
 from bbdask.data.columns import Columns, Schema
-from bbdask.data.compute import as_task, then
+from bbdask.data.compute import then
 from bbdask.data.convert import to_numpy
 from bbdask.data.profile import Profile
 from bbdask.errors import InputError, listing, unknown_column, warn
@@ -69,17 +70,26 @@ class Reader:
 
 
 class Source(ABC):
-    """Where a table's rows come from. `Table` explains the attributes."""
+    """Where a table's rows come from. A subclass sets `schema` and `lengths`, and has `reader`."""
 
     schema: Schema
+    #: The rows of each chunk; None if it takes `measure` to find them.
     lengths: tuple[int, ...] | None = None
+    #: Whether the rows live in this process, so that jobs carry them.
     in_memory: bool = False
     shuffled: bool = False
-    cluster: str | None = None
     subset_size: int | None = None
+    #: The column whose equal values are adjacent. If set, it is clusters that are shuffled.
+    cluster: str | None = None
+    #: Rows and clusters before every g-th cluster boundary, and before the end.
+    #: A row with no cluster id counts as a cluster of its own.
+    grains: tuple[np.ndarray, np.ndarray] | None = None
+    #: A digest of a store's contents.
     identity: str | None = None
     #: The files and folders that the rows are read from, as far as they are known.
     locations: Sequence["Location"] = ()
+    #: The time zones that the files' writer noted for columns in the names of folders.
+    partition_zones: Mapping[str, str] = {}
 
     @abstractmethod
     def reader(self, columns: list[str]) -> Reader:
@@ -89,8 +99,9 @@ class Source(ABC):
         """Find `lengths`, touching no column but these. Only called while it is None."""
         raise NotImplementedError
 
-    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return None
+    def file_rows(self) -> list[int]:
+        """The rows of each file, for the columns that folders named key=value add."""
+        raise NotImplementedError
 
     def profile(self, columns: list[str]) -> Profile | None:
         return None
@@ -99,7 +110,11 @@ class Source(ABC):
         return []
 
     def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
-        """A warning, if reading the column makes two of its labels one."""
+        """A warning for a column that is used as labels, if reading it makes two of them one.
+
+        A `thorough` search may take a pass over the column, and hold its distinct values in
+        memory. Any other looks at the first thousand or so that were read.
+        """
         return None
 
 
@@ -130,19 +145,17 @@ class Table:
     def __init__(
         self, source: Source, columns: Sequence[str] | None = None, chunk_rows: int | None = None
     ) -> None:
-        self._source, self._chunk_rows, self._schema = source, chunk_rows, source.schema
+        self._source, self._chunk_rows, self.schema = source, chunk_rows, source.schema
         if columns is not None:
-            self._schema = {name: source.schema[name] for name in self._known(columns)}
-        if not self._schema:
+            self.schema = {name: source.schema[name] for name in self._known(columns)}
+        if not self.schema:
             raise InputError("the data has no columns")
-
-    @property
-    def schema(self) -> Schema:
-        return self._schema
+        self.cluster, self.grains = source.cluster, source.grains
+        self.identity, self.locations = source.identity, source.locations
 
     @property
     def columns(self) -> list[str]:
-        return list(self._schema)
+        return list(self.schema)
 
     @property
     def lengths(self) -> tuple[int, ...] | None:
@@ -158,35 +171,12 @@ class Table:
         return self._source.shuffled
 
     @property
-    def cluster(self) -> str | None:
-        """The column whose equal values are adjacent. If set, it is clusters that are shuffled."""
-        return self._source.cluster
-
-    @property
-    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Rows and clusters before every g-th cluster boundary, and before the end.
-
-        A row with no cluster id counts as a cluster of its own.
-        """
-        return self._source.grains()
-
-    @property
     def subset_size(self) -> int | None:
         return self._source.subset_size
 
     @property
-    def identity(self) -> str | None:
-        """A digest of a store's contents."""
-        return self._source.identity
-
-    @property
     def in_memory(self) -> bool:
-        """Whether the rows live in this process, so that jobs carry them."""
         return self._source.in_memory
-
-    @property
-    def locations(self) -> Sequence["Location"]:
-        return self._source.locations
 
     def reader(self, columns: Sequence[str]) -> Reader:
         """A reader of these columns. For a stream such as a CSV file, this reads the stream."""
@@ -229,7 +219,7 @@ class Table:
         return True  # Otherwise `if table:` would count the rows.
 
     def __contains__(self, name: object) -> bool:
-        return name in self._schema
+        return name in self.schema
 
     __iter__ = None
 
@@ -239,7 +229,8 @@ class Table:
         reader, label = self.reader([name]), f"column-{uuid4().hex}"
         graph, as_numpy = dict(reader.graph), partial(_as_numpy, name)
         for index in range(reader.count):
-            graph[label, index] = as_task((label, index), then(reader.chunk(index), as_numpy))
+            job = then(reader.chunk(index), as_numpy)
+            graph[label, index] = Task((label, index), job.call, *map(TaskRef, job.needs))
         chunks = self.lengths or (np.nan,) * reader.count
         return da.Array(graph, label, (chunks,), meta=as_numpy(reader.blank))
 
@@ -250,12 +241,12 @@ class Table:
             facts.append("shuffled" if self.cluster is None else f"shuffled by {self.cluster!r}")
         if self.subset_size is not None:
             facts.append(f"subsets of {self.subset_size:,}")
-        return f"<Table: {', '.join(facts)}; columns {listing(self._schema, 12)}>"
+        return f"<Table: {', '.join(facts)}; columns {listing(self.schema, 12)}>"
 
     def _known(self, columns: Sequence[str]) -> list[str]:
         for name in columns:
-            if not isinstance(name, str) or name not in self._schema:
-                raise unknown_column(name, self._schema)
+            if not isinstance(name, str) or name not in self.schema:
+                raise unknown_column(name, self.schema)
         return list(dict.fromkeys(columns))
 
 

@@ -19,7 +19,7 @@ def design(terms, data):
     rows, formula = table(data), Formula(f"y ~ 0 + {terms}")
     names = needed_columns(formula, rows.schema)
     reader, profile = rows.reader(names), rows.profile(names)
-    chunks = run_all("read", [reader.chunk(i) for i in range(reader.count)], reader.graph)
+    chunks = run_all([reader.chunk(i) for i in range(reader.count)], reader.graph)
     encoder = run_here(survey(formula, rows.schema, profile.levels if profile else {}), chunks)
     return pd.DataFrame(np.hstack(list(map(encoder, chunks))).T, columns=encoder.layout.names)
 

@@ -37,9 +37,7 @@ def plain(columns):
 
 def read_columns(table, columns=None):
     reader = table.reader(columns or table.columns)
-    return concatenate(
-        run_all("read", [reader.chunk(i) for i in range(reader.count)], reader.graph)
-    )
+    return concatenate(run_all([reader.chunk(i) for i in range(reader.count)], reader.graph))
 
 
 def read(table, columns=None):
@@ -55,7 +53,7 @@ def assert_holds(table, frame):
     reader = table.reader(table.columns)
     spans = [(rows // 2, rows - 1), (1, rows // 3), (5, 5), (2, 3)]
     wanted = np.concatenate([np.arange(*span) for span in spans])
-    [found] = run_all("spans", [reader.spans(spans)], reader.graph)
+    [found] = run_all([reader.spans(spans)], reader.graph)
     assert plain(found) == plain(frame.iloc[wanted])
     name = table.columns[-1]
     np.testing.assert_array_equal(table[name].compute(), to_numpy(read_columns(table)[name]))

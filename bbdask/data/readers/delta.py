@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from bbdask.data.convert import whole
 from bbdask.data.locations import Location
-from bbdask.data.readers.discovery import natural
+from bbdask.data.readers.discovery import natural_key
 from bbdask.data.readers.parquet import ParquetSource
 from bbdask.data.readers.partitions import PartitionedSource
 from bbdask.data.table import Source
@@ -32,38 +32,38 @@ _HONOURED = {
 }
 
 
-def from_delta(root: Location, parts: Sequence[Location], listed: set[Location]) -> Source:
-    """The current rows in some files or folders of a table. The user named those in `listed`."""
-    schema, actions = _snapshot(root)
+def from_delta(top: Location, parts: Sequence[Location], listed: set[Location]) -> Source:
+    """The current rows in `parts` of the table in `top`. The user named those in `listed`."""
+    schema, actions = _snapshot(top)
     paths = [unquote(path) for path in actions["path"].to_pylist()]
     if any(re.match(r"/|\w+:/", path) for path in paths):
-        raise _refusal(root, ["files outside its folder, as a shallow clone does"])
-    wanted = {_within(root, part) for part in parts}
+        raise _refusal(top, ["files outside its folder, as a shallow clone does"])
+    wanted = {_within(top, part) for part in parts}
     kept = [at for at, path in enumerate(paths) if not wanted.isdisjoint(_folders_and_file(path))]
-    kept.sort(key=lambda at: natural(paths[at]))
+    kept.sort(key=lambda at: natural_key(paths[at]))
     if not kept and "" not in wanted:
         raise InputError(
-            f"{str(parts[0])!r} lies in the Delta table {str(root)!r}, but is no part of its "
+            f"{str(parts[0])!r} lies in the Delta table {str(top)!r}, but is no part of its "
             "current version; give the table's own folder, or move other data out of it"
         )
     current = {"", *(step for path in paths for step in _folders_and_file(path))}
-    if stale := [part for part in parts if part in listed and _within(root, part) not in current]:
-        warn(f"left out {listing(stale)}: no part of the Delta table {str(root)!r} as it is now")
+    if stale := [part for part in parts if part in listed and _within(top, part) not in current]:
+        warn(f"left out {listing(stale)}: no part of the Delta table {str(top)!r} as it is now")
     partitions = {}
     if "partition" in actions.column_names:
         values = whole(actions["partition"]).take(pa.array(kept, pa.int64()))
         partitions = dict(zip(values.type.names, values.flatten(), strict=True))
     types = {field.name: field.type for field in schema if field.name not in partitions}
-    files = ParquetSource([root / paths[at] for at in kept], None, fixed=types)
-    source = PartitionedSource(files, partitions, files.file_rows)
+    files = ParquetSource([top / paths[at] for at in kept], None, fixed=types)
+    source = PartitionedSource(files, partitions, {})
     source.schema = {name: source.schema[name] for name in schema.names if name in source.schema}
     return source
 
 
-def _within(root: Location, part: Location) -> str:
+def _within(top: Location, part: Location) -> str:
     """A path from the table's folder. A data file may be a link to somewhere else."""
-    place = part.resolved() if root.holds(part) else part.parent.resolved() / part.name
-    return place.path.removeprefix(root.path).strip("/")
+    place = part.resolved() if top.holds(part) else part.parent.resolved() / part.name
+    return place.path.removeprefix(top.path).strip("/")
 
 
 def _folders_and_file(path: str) -> list[str]:
@@ -71,21 +71,21 @@ def _folders_and_file(path: str) -> list[str]:
     return ["/".join(names[:depth]) for depth in range(len(names) + 1)]
 
 
-def _snapshot(root: Location) -> tuple[pa.Schema, pa.Table]:
+def _snapshot(top: Location) -> tuple[pa.Schema, pa.Table]:
     """The current schema, and a row for each current file."""
-    deltalake = require("deltalake", "delta", f"reading the Delta table {str(root)!r}")
+    deltalake = require("deltalake", "delta", f"reading the Delta table {str(top)!r}")
     # From a copy, so that fsspec alone opens URLs, with the one set of options and credentials.
     with tempfile.TemporaryDirectory(prefix="bbdask-delta-") as folder:
-        with root.guard("read the log of the Delta table"):
-            _copy_log(root / LOG, os.path.join(folder, LOG))
+        with top.guard("read the log of the Delta table"):
+            _copy_log(top / LOG, os.path.join(folder, LOG))
         try:
             table = deltalake.DeltaTable(folder)
-            _require_honoured(root, table)
+            _require_honoured(top, table)
             return pa.schema(table.schema().to_arrow()), pa.table(table.get_add_actions())
         except deltalake.exceptions.DeltaError as error:
-            cause = str(error).replace(folder, str(root))
+            cause = str(error).replace(folder, str(top))
             raise StorageError(
-                f"could not read the log of the Delta table {str(root)!r}: {cause}"
+                f"could not read the log of the Delta table {str(top)!r}: {cause}"
             ) from error
 
 
@@ -110,7 +110,7 @@ def _copy_log(log: Location, folder: str) -> None:
     log.for_each(copy, names)
 
 
-def _require_honoured(root: Location, table: Any) -> None:
+def _require_honoured(top: Location, table: Any) -> None:
     protocol = table.protocol()
     features = set(protocol.reader_features or ()) - _HONOURED
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
@@ -119,11 +119,11 @@ def _require_honoured(root: Location, table: Any) -> None:
     if protocol.min_reader_version > MAX_READER_VERSION:
         named.append(f"reader version {protocol.min_reader_version}")
     if named:
-        raise _refusal(root, named)
+        raise _refusal(top, named)
 
 
-def _refusal(root: Location, features: list[str]) -> InputError:
+def _refusal(top: Location, features: list[str]) -> InputError:
     return InputError(
-        f"the Delta table {str(root)!r} uses {' and '.join(features)}, which bbdask cannot "
+        f"the Delta table {str(top)!r} uses {' and '.join(features)}, which bbdask cannot "
         "honour; export it to plain Parquet, or pass a data frame from a library that reads it"
     )

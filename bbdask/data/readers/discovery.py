@@ -10,10 +10,11 @@ from typing import Any
 
 from bbdask.data.locations import Location
 from bbdask.data.readers.catalogs import DELTA, table_format
+from bbdask.data.readers.formats import SUFFIXES
 from bbdask.errors import InputError, StorageError, listing, warn
 
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray", "_bbdask"}
-_DATA = r"\.(parquet|parq|pq|csv|tsv|txt|gz|zip|dta|xlsx?|npy|nc4?|netcdf|cdf|zarr)"
+_DATA = f"({'|'.join(map(re.escape, [*SUFFIXES, '.zarr']))})"
 _NOT_DATA = re.compile(
     r"(?i)^((readme|licen[cs]e)(\.txt)?|thumbs\.db|desktop\.ini|(~\$|\.~lock|\._).*)$"
     r"|\.(md|crc|md5|sha\d+|log|pdf|html|ya?ml|py|r|do|ipynb)$|(\$folder\$|:zone\.identifier)$"
@@ -33,7 +34,7 @@ _COPY = re.compile(r"(?i)^copy of |( \(\d+\)|( -)? copy( \(?\d+\)?)?)(?=\.|$)")
 
 
 @dataclass(frozen=True)
-class Found:
+class DataFile:
     """A file, a Zarr store, or a part of the Delta table `delta`."""
 
     place: Location
@@ -41,7 +42,7 @@ class Found:
     delta: Location | None = None
 
 
-class Finder:
+class FileFinder:
     """Finds the data under the paths of one table, listing each folder once."""
 
     def __init__(self) -> None:
@@ -50,18 +51,18 @@ class Finder:
         self._skipped: dict[str, None] = {}
         self._unchecked: dict[Location, str] = {}
 
-    def find(self, given: Location, alone: bool) -> tuple[Location, list[Found]]:
+    def find(self, given: Location, alone: bool) -> tuple[Location, list[DataFile]]:
         """The part of a path that is no pattern, and the data there, in natural order."""
         kind = given.kind()
         if kind == "file":
-            return given, [Found(given) if alone else self._named(given)]
+            return given, [DataFile(given) if alone else self._named(given)]
         base, pattern = (given, []) if kind else _split(given)
         with given.guard("list"):
-            found = _once(self._matching(base, pattern))
+            found = _distinct(self._matching(base, pattern))
         if not found:
             but = f", only {listing(self._skipped)}, which are left out" if self._skipped else ""
             raise StorageError(f"there are no data files in {str(given)!r}{but}; check the path")
-        return base, sorted(found, key=lambda item: natural(item.place.path))
+        return base, sorted(found, key=lambda item: natural_key(item.place.path))
 
     def report(self) -> None:
         """Warn of whatever may make the rows too few or too many."""
@@ -77,15 +78,15 @@ class Finder:
                 f"{form}; only its log knows whether they are current"
             )
 
-    def _named(self, file: Location) -> Found:
+    def _named(self, file: Location) -> DataFile:
         """One of a list of files, which may be what a shell made of a glob."""
         if table := self._table_around(file.resolved().parent):
             if table[1] == DELTA:
-                return Found(file, delta=table[0])
+                return DataFile(file, delta=table[0])
             self._unchecked[table[0]] = table[1]
-        return Found(file)
+        return DataFile(file)
 
-    def _matching(self, folder: Location, pattern: list[str]) -> Iterator[Found]:
+    def _matching(self, folder: Location, pattern: list[str]) -> Iterator[DataFile]:
         if pattern in ([], ["**"]):
             yield from self._in_folder(folder)
             return
@@ -101,19 +102,19 @@ class Finder:
                 if asked_for or self._is_data(folder, name):
                     yield from self._matching(folder / name, rest)
             elif not rest and (asked_for or self._is_data(folder, name)):
-                yield Found(folder / name, delta=self._delta_around(folder))
+                yield DataFile(folder / name, delta=self._delta_around(folder))
 
-    def _in_folder(self, folder: Location) -> Iterator[Found]:
+    def _in_folder(self, folder: Location) -> Iterator[DataFile]:
         if _ZARR_MARKS.intersection(self._listing(folder)):
-            yield Found(folder, is_zarr=True)
+            yield DataFile(folder, is_zarr=True)
         elif delta := self._delta_around(folder):
-            yield Found(folder, delta=delta)
+            yield DataFile(folder, delta=delta)
         else:
             for name, entry in self._listing(folder).items():
                 if self._is_data(folder, name):
                     is_folder = entry["type"] == "directory"
                     yield from (
-                        self._in_folder(folder / name) if is_folder else [Found(folder / name)]
+                        self._in_folder(folder / name) if is_folder else [DataFile(folder / name)]
                     )
 
     def _is_data(self, folder: Location, name: str) -> bool:
@@ -186,9 +187,9 @@ class Finder:
         return self._listings[folder]
 
 
-def _once(found: Iterable[Found]) -> list[Found]:
+def _distinct(found: Iterable[DataFile]) -> list[DataFile]:
     """Each file once, though a link such as latest -> 2024 leads to its folder again."""
-    first: dict[Location, Found] = {}
+    first: dict[Location, DataFile] = {}
     for item in found:
         place = item.place
         real = place.resolved() if item.is_zarr else place.parent.resolved() / place.name
@@ -207,7 +208,7 @@ def _split(pattern: Location) -> tuple[Location, list[str]]:
     return base, parts
 
 
-def natural(path: str) -> tuple[list[Any], str]:
+def natural_key(path: str) -> tuple[list[Any], str]:
     """Sort part.2 before part.10, as Dask does."""
     parts = re.split(r"([0-9]+)", path)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], path

@@ -1,27 +1,18 @@
 """From paths, globs and folders to the source of their format."""
 
 import posixpath
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pkgutil import resolve_name
 from typing import Any
 
 from bbdask.data.locations import Location
 from bbdask.data.readers.catalogs import DELTA
-from bbdask.data.readers.discovery import Finder, Found
-from bbdask.data.readers.partitions import PartitionedSource, folder_values, in_zones
-from bbdask.data.table import Source, Table
+from bbdask.data.readers.discovery import DataFile, FileFinder
+from bbdask.data.readers.formats import FORMATS, SUFFIXES, FileSet
+from bbdask.data.readers.partitions import PartitionedSource, folder_values
+from bbdask.data.table import Source
 from bbdask.errors import InputError, listing
-
-_BY_SUFFIX = {
-    **dict.fromkeys((".parquet", ".parq", ".pq"), "Parquet"),
-    **dict.fromkeys((".nc", ".nc4", ".netcdf", ".cdf"), "NetCDF"),
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".gz", ".zip", ".dta", ".xlsx", ".xls"), "text"),
-    ".npy": ".npy",
-}
-_BY_START = {
-    b"PAR1": "Parquet",
-    b"\x93NUM": ".npy",
-    **dict.fromkeys((b"CDF\1", b"CDF\2", b"\x89HDF"), "NetCDF"),
-}
 
 
 def open_files(
@@ -30,7 +21,8 @@ def open_files(
     storage_options: Mapping[str, Any] | None,
     text_options: Mapping[str, Any],
 ) -> Source:
-    given, finder = [Location.of(path, storage_options) for path in paths], Finder()
+    """The source of all data files under these paths, with the columns that folders give."""
+    given, finder = [Location.of(path, storage_options) for path in paths], FileFinder()
     searches = [finder.find(location, alone=len(given) == 1) for location in given]
     found = [item for _, items in searches for item in items]
     finder.report()
@@ -39,32 +31,38 @@ def open_files(
         raise InputError("the paths name some file twice, which would count its rows twice")
     if text_options and form != "text":
         raise InputError(f"{listing(text_options)} cannot be used with {form} files; leave it out")
-    if root := found[0].delta:
+    if table := found[0].delta:
         from bbdask.data.readers.delta import from_delta
 
-        source = from_delta(root, files, set(given).intersection(files))
-        source.locations = [*given, root]
+        source = from_delta(table, files, set(given).intersection(files))
+        source.locations = [*given, table]
         return source
-    partitions, lacking = folder_values(_folders(found, [base for base, _ in searches]))
-    file_rows: Callable[[], Sequence[int]]
-    if form == "text":
-        # A chained URL says more than its last file system knows.
-        chained = any("::" in str(path) for path in paths)
-        urls = list(map(str, paths if chained else files))
-        source, file_rows = _open_text(urls, storage_options, text_options)
-    elif form == "Zarr" and (store := _store_among(files)):
-        source, partitions = store, {}
+    if form == "Zarr" and (store := _store_among(files)):
+        source = store
     else:
-        source = _open_binary(form, files, names, list(partitions))
-        file_rows = source.file_rows
-        partitions = in_zones(partitions, source.zones if form == "Parquet" else {})
-    if partitions.keys() - source.schema.keys():
-        source = PartitionedSource(source, partitions, file_rows, lacking)
+        partitions, lacking = folder_values(_folders(found, [base for base, _ in searches]))
+        urls = list(map(str, paths if any("::" in str(path) for path in paths) else files))
+        wanted = FileSet(files, urls, names, list(partitions), storage_options, text_options)
+        source = _open(form, wanted)
+        if partitions.keys() - source.schema.keys():
+            source = PartitionedSource(source, partitions, lacking)
     source.locations = [*given, *files]
     return source
 
 
-def _common_format(found: Sequence[Found]) -> str:
+def _open(form: str, files: FileSet) -> Source:
+    """Open files with the columns wanted or, failing that, without those that folders give."""
+    opener = resolve_name(f"{__package__}.{FORMATS[form].opener}")
+    try:
+        return opener(files)
+    except InputError:
+        if not set(files.partition_columns).intersection(files.columns or ()):
+            raise
+    stored = [name for name in files.columns or () if name not in files.partition_columns]
+    return opener(replace(files, columns=stored or None))
+
+
+def _common_format(found: Sequence[DataFile]) -> str:
     if len(tables := dict.fromkeys(item.delta for item in found)) > 1:
         raise InputError(
             f"{str(next(filter(None, tables)))!r} is a Delta table, which cannot be read together "
@@ -79,53 +77,31 @@ def _common_format(found: Sequence[Found]) -> str:
     return next(iter(forms))
 
 
-def _format_of(item: Found) -> str:
+def _format_of(item: DataFile) -> str:
     if item.delta or item.is_zarr:
         return DELTA if item.delta else "Zarr"
     file = item.place
     suffix = posixpath.splitext(file.name)[1].lower()
-    if suffix in _BY_SUFFIX and not file.name.lower().endswith(".parquet.gz"):
-        return _BY_SUFFIX[suffix]
+    if suffix in SUFFIXES and not file.name.lower().endswith(".parquet.gz"):
+        return SUFFIXES[suffix]
     with file.guard("read"):
         start = file.fs.cat_file(file.path, 0, 4)
-    return _BY_START.get(start, "text")
+    return next((name for name, entry in FORMATS.items() if start in entry.magic), "text")
 
 
-def _folders(found: Sequence[Found], bases: Sequence[Location]) -> list[str]:
+def _folders(found: Sequence[DataFile], bases: Sequence[Location]) -> list[str]:
     """Each file's folder, from the deepest one that holds all that was named."""
-    root = posixpath.commonprefix([f"{base.path}/" for base in bases]).rpartition("/")[0]
+    top = posixpath.commonprefix([f"{base.path}/" for base in bases]).rpartition("/")[0]
     # A Zarr store may itself be the folder key=value.
     own = [item.is_zarr and not item.place.name.endswith(".zarr") for item in found]
-    paths = [item.place.path.removeprefix(root).lstrip("/") for item in found]
+    paths = [item.place.path.removeprefix(top).lstrip("/") for item in found]
     return [
         path if is_own else posixpath.dirname(path) for path, is_own in zip(paths, own, strict=True)
     ]
 
 
-def _open_text(
-    urls: list[str], storage_options: Mapping[str, Any] | None, options: Mapping[str, Any]
-) -> tuple[Source, Callable[[], list[int]]]:
-    """The source, and a way to count each file's rows."""
-    from bbdask.data.readers.spool import TextSource
-    from bbdask.data.readers.text import TextFile, open_text
-    from bbdask.data.readers.text.delimited import DelimitedTable
-    from bbdask.data.readers.text.records import row_count
-
-    def opened(paths: list[str]) -> TextFile:
-        return open_text(paths, storage_options=dict(storage_options or {}) or None, **options)
-
-    text = opened(urls)
-
-    def file_rows() -> list[int]:
-        if isinstance(text, DelimitedTable):
-            return [sum(map(row_count, file.chunks([file.layout.names[0]]))) for file in text.files]
-        alone = [opened([url]) for url in urls]
-        return [len(Table(TextSource(file))) for file in alone]
-
-    return TextSource(text), file_rows
-
-
 def _store_among(folders: Sequence[Location]) -> Source | None:
+    """The shuffled store, if that is what these Zarr folders are."""
     from bbdask.data.store.manifest import is_store
     from bbdask.data.store.source import StoreSource
 
@@ -136,28 +112,3 @@ def _store_among(folders: Sequence[Location]) -> Source | None:
             "others; shuffle their sources into one store"
         )
     return StoreSource(ours) if ours else None
-
-
-def _open_binary(
-    form: str, files: list[Location], names: Sequence[str] | None, keys: list[str]
-) -> Any:
-    """A source that has `file_rows`. Of `names`, those among `keys` need not be in the files."""
-    if form == "Parquet":
-        from bbdask.data.readers.parquet import ParquetSource
-
-        return ParquetSource(files, names, keys)
-    opener: Callable[..., Source]
-    if form == ".npy":
-        from bbdask.data.readers.npy import NpySource
-
-        opener = NpySource
-    else:
-        from bbdask.data.readers import labelled
-
-        opener = labelled.from_zarr if form == "Zarr" else labelled.from_netcdf
-    try:
-        return opener(files, names)
-    except InputError:
-        if not set(keys).intersection(names or ()):
-            raise
-    return opener(files, [name for name in names or () if name not in keys] or None)

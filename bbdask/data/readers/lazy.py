@@ -1,6 +1,5 @@
 """Dask arrays and DataFrames. Jobs need the keys of the collection's own graph."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,30 +18,22 @@ from bbdask.data.convert import as_column, field_of, to_numpy
 from bbdask.data.readers.names import positions, require_equal_lengths
 from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError
-from bbdask.runtime.jobs import Graph, Job
+from bbdask.runtime.jobs import Job
 
 Convert: TypeAlias = Callable[..., Columns]
 _UNKNOWN_CATEGORIES = ("__UNKNOWN_CATEGORIES__",)
 
 
-@dataclass(frozen=True)
-class Partitions:
-    """`convert(*values of keys[i])` is chunk i, and `convert(*blanks)` has no rows."""
+class DaskSource(Source):
+    """Rows whose chunks are computed by a Dask graph."""
 
-    graph: Graph
-    keys: Sequence[tuple[Key, ...]]
-    convert: Convert
-    blanks: Sequence[Any]
-
-
-class LazySource(Source):
-    @abstractmethod
-    def partitions(self, columns: list[str]) -> Partitions: ...
-
-    def reader(self, columns: list[str]) -> Reader:
-        parts, lengths = self.partitions(columns), self.lengths
-        if lengths is not None and len(lengths) != len(parts.keys):
-            raise _unsteady(f"{len(parts.keys)} partitions where it had {len(lengths)}")
+    def _reader(
+        self, graph: Any, keys: Sequence[tuple[Key, ...]], convert: Convert, blanks: list[Any]
+    ) -> Reader:
+        """`convert(*values of keys[i])` is chunk i, and `convert(*blanks)` has no rows."""
+        lengths, tasks = self.lengths, convert_legacy_graph(dict(graph))
+        if lengths is not None and len(lengths) != len(keys):
+            raise _not_repeatable(f"{len(keys)} partitions where it had {len(lengths)}")
         edges = edges_of(lengths or ())
 
         def cut(spans: list[Span]) -> Job:
@@ -50,25 +41,26 @@ class LazySource(Source):
             used = {part: slot for slot, part in enumerate(dict.fromkeys(p for p, _, _ in pieces))}
             sizes = [edges[part + 1] - edges[part] for part in used]
             slices = [(used[part], start, stop) for part, start, stop in pieces]
-            needs = tuple(key for part in used for key in parts.keys[part])
-            return Job(partial(_cut, parts.convert, sizes, slices), needs)
+            needs = tuple(key for part in used for key in keys[part])
+            return Job(partial(_cut, convert, sizes, slices), needs)
 
         return Reader(
-            blank=parts.convert(*parts.blanks),
+            blank=convert(*blanks),
             cut=cut,
             edges=None if lengths is None else edges,
-            unmeasured=[Job(parts.convert, keys) for keys in parts.keys] if lengths is None else (),
-            graph=parts.graph,
+            unmeasured=[Job(convert, row) for row in keys] if lengths is None else (),
+            # A persisted collection's keys are futures, which the scheduler holds already.
+            graph=cull(tasks, [key for row in keys for key in row if key in tasks]),
         )
 
     def measure(self, columns: list[str]) -> None:
         cheap = next((name for name in columns if self.schema[name].kind != "text"), columns[0])
         reader = self.reader([cheap])
         jobs = [then(job, row_count) for job in reader.unmeasured]
-        self.lengths = tuple(run_all("count-rows", jobs, reader.graph))
+        self.lengths = tuple(run_all(jobs, reader.graph))
 
 
-class FrameSource(LazySource):
+class FrameSource(DaskSource):
     """A Dask DataFrame."""
 
     def __init__(self, frame: Any, wanted: Sequence[str] | None) -> None:
@@ -77,15 +69,14 @@ class FrameSource(LazySource):
         self._labels = {name: frame.columns[index] for name, index in where.items()}
         self.schema = {name: _meta_field(meta.iloc[:, index]) for name, index in where.items()}
 
-    def partitions(self, columns: list[str]) -> Partitions:
+    def reader(self, columns: list[str]) -> Reader:
         frame = self._frame[[self._labels[name] for name in columns]]
         # Dask's full optimisation merges files more or less according to the columns asked for.
         # These are its steps but that one, so that chunks are the same for all columns.
         plan = frame.expr.simplify().lower_completely().simplify().fuse()
-        keys = plan.__dask_keys__()
-        schema = {name: self.schema[name] for name in columns}
-        graph = _low_level(plan.__dask_graph__(), keys)
-        return Partitions(graph, [(k,) for k in keys], partial(_from_frame, schema), [frame._meta])
+        keys = [(key,) for key in plan.__dask_keys__()]
+        convert = partial(_from_frame, {name: self.schema[name] for name in columns})
+        return self._reader(plan.__dask_graph__(), keys, convert, [frame._meta])
 
 
 @dataclass(frozen=True)
@@ -112,7 +103,7 @@ def array_column(values: Any, chunk_rows: int) -> ArrayColumn:
     return ArrayColumn(da.from_array(to_numpy(column), chunk_rows, name=False), field=field)
 
 
-class ArraySource(LazySource):
+class ArraySource(DaskSource):
     """Columns of Dask arrays."""
 
     def __init__(self, columns: Mapping[str, ArrayColumn]) -> None:
@@ -130,7 +121,7 @@ class ArraySource(LazySource):
                 "call compute_chunk_sizes() on each"
             )
 
-    def partitions(self, columns: list[str]) -> Partitions:
+    def reader(self, columns: list[str]) -> Reader:
         chosen = {name: self._columns[name] for name in columns}
         distinct = {column.array.name: column.array for column in chosen.values()}
         aligned = [self._aligned(array) for array in distinct.values()]
@@ -155,8 +146,7 @@ class ArraySource(LazySource):
             if (array.name, *[0] * array.ndim) not in graph:
                 graph.update(array.__dask_graph__())
         blanks = [np.empty((0, *distinct[n].shape[1:]), distinct[n].dtype) for n, *_ in slots]
-        needed = [key for row in keys for key in row]
-        return Partitions(_low_level(graph, needed), keys, partial(_from_blocks, recipes), blanks)
+        return self._reader(graph, keys, partial(_from_blocks, recipes), blanks)
 
     def _aligned(self, array: da.Array) -> da.Array:
         if self.lengths is None or np.isnan(array.shape[0]) or array.chunks[0] == self.lengths:
@@ -167,12 +157,6 @@ class ArraySource(LazySource):
 def _meta_field(meta: Any) -> Field:
     field = field_of(meta)
     return Field("text") if field.levels == _UNKNOWN_CATEGORIES else field
-
-
-def _low_level(graph: Any, keys: Sequence[Any]) -> Graph:
-    tasks = convert_legacy_graph(dict(graph))
-    # A persisted collection's keys are futures, which the scheduler holds already.
-    return cull(tasks, [key for key in keys if key in tasks])
 
 
 def _from_frame(schema: Schema, frame: Any) -> Columns:
@@ -209,11 +193,13 @@ def _cut(
     chunks = [convert(*values[at : at + width]) for at in range(0, len(values), width)]
     for chunk, size in zip(chunks, sizes, strict=True):
         if row_count(chunk) != size:
-            raise _unsteady(f"a chunk of {row_count(chunk):,} rows where {size:,} were expected")
+            raise _not_repeatable(
+                f"a chunk of {row_count(chunk):,} rows where {size:,} were expected"
+            )
     return concatenate([take(chunks[slot], slice(start, stop)) for slot, start, stop in slices])
 
 
-def _unsteady(found: str) -> InputError:
+def _not_repeatable(found: str) -> InputError:
     return InputError(
         f"the Dask collection gave {found}; it must give the same rows each time it is "
         "computed, so persist it or write it to Parquet first"

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Span, cut_at, edges_of, even_lengths
-from bbdask.data.columns import Column, Columns, Field, Schema, concatenate, row_count, take
+from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Span, edges_of, even_lengths
+from bbdask.data.columns import Columns, Field, Schema, concatenate, row_count, take
 from bbdask.data.convert import arrow_field, as_column, compacted, field_of
 from bbdask.data.readers.names import positions, require_equal_lengths
 from bbdask.data.table import Reader, Source
@@ -16,7 +16,7 @@ from bbdask.runtime.jobs import Job
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowsInMemory:
     """Some rows of columns in memory. A pickle holds those rows alone."""
 
     columns: Columns
@@ -27,20 +27,21 @@ class Rows:
 
     def __reduce__(self) -> tuple[Any, ...]:
         own = {name: compacted(column) for name, column in self().items()}
-        return Rows, (own, [(0, row_count(own))])
+        return RowsInMemory, (own, [(0, row_count(own))])
 
 
 def memory_reader(columns: Columns, lengths: Sequence[int]) -> Reader:
+    """A reader of converted columns, in chunks of these lengths."""
     return Reader(
         blank={name: compacted(column[:0]) for name, column in columns.items()},
-        cut=lambda spans: Job(Rows(columns, spans)),
+        cut=lambda spans: Job(RowsInMemory(columns, spans)),
         edges=edges_of(lengths),
         seeks=True,
     )
 
 
 class MemorySource(Source):
-    """Fetches and converts each column when it is first asked for."""
+    """Gets a column from `fetch(name)`, and converts it, when it is first asked for."""
 
     in_memory = True
     lengths: tuple[int, ...]
@@ -48,34 +49,13 @@ class MemorySource(Source):
     def __init__(self, schema: Schema, rows: int, fetch: Callable[[str], Any]) -> None:
         self.schema, self.lengths = schema, even_lengths(rows, MEMORY_CHUNK_ROWS)
         self._fetch = fetch
-        self._converted: dict[str, Column] = {}
+        self.converted: Columns = {}
 
     def reader(self, columns: list[str]) -> Reader:
         for name in columns:
-            if name not in self._converted:
-                self._converted[name] = as_column(self._fetch(name), self.schema[name].kind)
-        return memory_reader({name: self._converted[name] for name in columns}, self.lengths)
-
-
-class ShuffledMemorySource(MemorySource):
-    """Columns that were put in random order here."""
-
-    shuffled = True
-
-    def __init__(
-        self,
-        schema: Schema,
-        columns: Columns,
-        cluster: str | None,
-        grains: tuple[np.ndarray, np.ndarray] | None,
-    ) -> None:
-        super().__init__(schema, row_count(columns), columns.__getitem__)
-        self._converted, self.cluster, self._grains = columns, cluster, grains
-        if grains is not None:
-            self.lengths = cut_at(grains[0], self.lengths)
-
-    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._grains
+            if name not in self.converted:
+                self.converted[name] = as_column(self._fetch(name), self.schema[name].kind)
+        return memory_reader({name: self.converted[name] for name in columns}, self.lengths)
 
 
 def from_columns(columns: Mapping[str, Any]) -> MemorySource:

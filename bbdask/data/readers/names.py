@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from bbdask.errors import InputError, listing, unknown_column
+from bbdask.errors import InputError, listing, option, unknown_column
 
 
 def name_of(label: Any) -> str:
@@ -25,7 +25,7 @@ def positions(labels: Iterable[Any], wanted: Sequence[str] | None) -> dict[str, 
     if repeated := [name for name in chosen if counts[name] > 1]:
         raise InputError(
             f"the data has more than one column named {listing(repeated)}; "
-            "rename them, or leave them out with columns="
+            f"rename them, or leave them out with {option('columns=')}"
         )
     return {name: where[name] for name in chosen}
 
@@ -42,8 +42,8 @@ def array_columns(shape: Sequence[Any], names: Sequence[str] | None) -> dict[str
         names = [f"x{index}" for index in range(len(indices))]
     if len(names) != len(indices):
         raise InputError(
-            f"columns= has {len(names)} names but the array has {len(indices)} columns; "
-            "give one name for each"
+            f"{option('columns=')} has {len(names)} names but the array has {len(indices)} "
+            "columns; give one name for each"
         )
     return dict(zip(names, indices, strict=True))
 

@@ -1,7 +1,6 @@
 """NumPy's .npy files, read by byte range."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from bbdask.data.chunking import FILE_CHUNK_ROWS, Span, edges_of, even_lengths, 
 from bbdask.data.columns import Columns, Kind, concatenate
 from bbdask.data.convert import as_column, field_of
 from bbdask.data.locations import Location
+from bbdask.data.readers.formats import FileSet
 from bbdask.data.readers.names import array_columns, positions
 from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError, StorageError
@@ -25,7 +25,7 @@ Place = str | int
 
 
 @dataclass(frozen=True)
-class _File:
+class _Header:
     location: Location
     shape: tuple[int, ...]
     by_column: bool
@@ -33,7 +33,7 @@ class _File:
     offset: int
 
     @classmethod
-    def at(cls, location: Location, stream: Any) -> "_File":
+    def at(cls, location: Location, stream: Any) -> "_Header":
         try:
             version = npy.read_magic(stream)[0]
             read = npy.read_array_header_1_0 if version == 1 else npy.read_array_header_2_0
@@ -65,11 +65,11 @@ class _File:
 class NpySource(Source):
     lengths: tuple[int, ...]
 
-    def __init__(self, locations: Sequence[Location], names: Sequence[str] | None) -> None:
-        self._files = []
-        for location in locations:
+    def __init__(self, files: FileSet) -> None:
+        self._files, names = [], files.columns
+        for location in files.locations:
             with location.guard("read"), location.fs.open(location.path) as stream:
-                self._files.append(_File.at(location, stream))
+                self._files.append(_Header.at(location, stream))
         first = self._files[0]
         self._places: dict[str, Place]
         if first.dtype.names and len(first.shape) == 1:
@@ -86,7 +86,7 @@ class NpySource(Source):
         nothing = np.empty((0, first.width), first.dtype)
         self._blank = {name: _pick(nothing, place) for name, place in self._places.items()}
         self.schema = {name: field_of(values) for name, values in self._blank.items()}
-        self._edges = edges_of(file.shape[0] for file in self._files)
+        self._edges = edges_of(self.file_rows())
         self.lengths = even_lengths(self._edges[-1], FILE_CHUNK_ROWS)
 
     def file_rows(self) -> list[int]:
@@ -110,12 +110,12 @@ def _pick(block: np.ndarray, place: Place) -> np.ndarray:
     return block[:, 0][place] if isinstance(place, str) else block[:, place]
 
 
-def _read(wanted: dict[str, tuple[Place, Kind]], pieces: list[tuple[_File, int, int]]) -> Columns:
+def _read(wanted: dict[str, tuple[Place, Kind]], pieces: list[tuple[_Header, int, int]]) -> Columns:
     parts = []
     for file, start, stop in pieces:
         location = file.location
         with location.guard("read"), location.fs.open(location.path) as stream:
-            if _File.at(location, stream) != file:
+            if _Header.at(location, stream) != file:
                 raise StorageError(f"{str(location)!r} changed while in use; open it again")
             found = _columns(file, stream, [place for place, _ in wanted.values()], start, stop)
         parts.append({name: as_column(found[at], kind) for name, (at, kind) in wanted.items()})
@@ -123,7 +123,7 @@ def _read(wanted: dict[str, tuple[Place, Kind]], pieces: list[tuple[_File, int, 
 
 
 def _columns(
-    file: _File, stream: Any, places: list[Place], start: int, stop: int
+    file: _Header, stream: Any, places: list[Place], start: int, stop: int
 ) -> dict[Place, np.ndarray]:
     if file.by_column and file.width > 1:
         return {

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import pandas as pd
@@ -22,6 +22,7 @@ from bbdask.data.convert import (
 )
 from bbdask.data.locations import Location
 from bbdask.data.readers import written
+from bbdask.data.readers.formats import FileSet
 from bbdask.data.readers.names import positions
 from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError, StorageError
@@ -33,13 +34,17 @@ _STRINGS = pa.dictionary(pa.int32(), pa.large_string())
 
 
 @dataclass(frozen=True, eq=False)
-class _File:
+class _Footer:
     location: Location
     #: The rows and the footer's size, by which a changed file is noticed.
     stamp: tuple[int, int]
     int96_unit: str
     #: The columns that the file has under another name or, if that is None, was written without.
     renamed: dict[str, str | None]
+
+
+def from_parquet(files: FileSet) -> Source:
+    return ParquetSource(files.locations, files.columns, files.partition_columns)
 
 
 class ParquetSource(Source):
@@ -58,39 +63,36 @@ class ParquetSource(Source):
         optional: Collection[str] = (),
         fixed: Mapping[str, pa.DataType] | None = None,
     ) -> None:
-        self._groups: list[tuple[_File, int]] = []
+        self._row_groups: list[tuple[_Footer, int]] = []
         #: By column, each type it has, and the first file with that type.
         self._types: dict[str, dict[pa.DataType | None, Location | None]] = {}
         #: By column, the levels of all files in the order met, as pandas joins them.
         self._levels: dict[str, dict[Any, None]] = {}
         self._rows: list[int] = []
-        #: The zones that pandas noted, for columns that went into the names of folders.
-        self.zones: dict[str, str] = {}
         sizes: list[int] = []
-        layouts: list[tuple[Location | None, Mapping[str, pa.DataType], int]] = []
+        types_by_file: dict[Location, Mapping[str, pa.DataType]] = {}
         for location in files:
             with _opened(location) as parquet:
                 footer, stored = parquet.metadata, parquet.schema_arrow.names
                 unit = written.int96_unit(parquet)
                 if fixed is None:
                     positions(stored, wanted and [name for name in wanted if name in stored])
-                    layouts.append(
-                        (location, written.parquet_types(parquet, unit), footer.num_rows)
-                    )
+                    types_by_file[location] = written.parquet_types(parquet, unit)
                     self._add_levels(parquet, wanted)
-                if location is files[0]:
-                    self.zones = written.pandas_zones(parquet.schema_arrow)
+                    if location is files[0]:
+                        self.partition_zones = written.pandas_zones(parquet.schema_arrow)
             stamp = footer.num_rows, footer.serialized_size
-            file = _File(location, stamp, unit, _renamed(fixed or (), stored))
-            self._groups += [(file, group) for group in range(footer.num_row_groups)]
-            sizes += [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+            file = _Footer(location, stamp, unit, _renamed(fixed or (), stored))
+            self._row_groups += [(file, index) for index in range(footer.num_row_groups)]
+            sizes += [footer.row_group(index).num_rows for index in range(footer.num_row_groups)]
             self._rows.append(footer.num_rows)
-        layouts = [layout for layout in layouts if layout[2]] or layouts
-        layouts = layouts if fixed is None else [(None, fixed, 0)]
-        names = dict.fromkeys([*(name for _, types, _ in layouts for name in types), *optional])
+        # A file with no rows may have any types.
+        filled = list(compress(types_by_file.items(), self._rows)) or list(types_by_file.items())
+        layouts = filled if fixed is None else [(None, fixed)]
+        names = dict.fromkeys([*(name for _, types in layouts for name in types), *optional])
         for name in positions(names, wanted):
             found: dict[pa.DataType | None, Location | None] = {}
-            for place, types, _ in layouts:
+            for place, types in layouts:
                 found.setdefault(types.get(name), place)
             is_index = wanted is None and written.is_unnamed_index(name)
             if not (is_index or (name in optional and None in found)):
@@ -106,7 +108,7 @@ class ParquetSource(Source):
 
         def cut(spans: list[Span]) -> Job:
             pieces = pieces_of(spans, self._edges)
-            return Job(partial(_read, types, [(*self._groups[g], a, b) for g, a, b in pieces]))
+            return Job(partial(_read, types, [(*self._row_groups[g], a, b) for g, a, b in pieces]))
 
         blank = {name: from_arrow(pa.nulls(0, of)) for name, of in types.items()}
         return Reader(blank=blank, cut=cut, edges=edges_of(self.lengths))
@@ -179,7 +181,8 @@ def _renamed(names: Collection[str], stored: list[str]) -> dict[str, str | None]
     return {name: by_case.get(name.lower()) for name in set(names).difference(stored)}
 
 
-def _read(types: dict[str, pa.DataType], pieces: list[tuple[_File, int, int, int]]) -> Columns:
+def _read(types: dict[str, pa.DataType], pieces: list[tuple[_Footer, int, int, int]]) -> Columns:
+    """The columns, in these types, of some (file, row group, start, stop)."""
     parts: dict[str, list[pa.Array]] = {name: [] for name in types}
     for file, own in groupby(pieces, key=lambda piece: piece[0]):
         labels = {name: file.renamed.get(name, name) for name in types}
@@ -188,12 +191,12 @@ def _read(types: dict[str, pa.DataType], pieces: list[tuple[_File, int, int, int
             if (parquet.metadata.num_rows, parquet.metadata.serialized_size) != file.stamp:
                 raise StorageError(f"{str(file.location)!r} changed while in use; open it again")
             for _, group, start, stop in own:
-                rows = _rows(parquet, stored, group, start, stop) if stored else {}
+                rows: Any = _rows(parquet, stored, group, start, stop) if stored else {}
                 for name, of in types.items():
-                    label = labels[name]
-                    parts[name] += _typed(
-                        pa.nulls(stop - start) if label is None else rows[label], of
-                    )
+                    if labels[name] is None or rows[labels[name]].type == pa.null():
+                        parts[name].append(pa.nulls(stop - start, of))
+                    else:
+                        parts[name] += _typed(rows[labels[name]], of)
     return {name: from_arrow(pa.chunked_array(parts.pop(name), of)) for name, of in types.items()}
 
 
@@ -211,10 +214,7 @@ def _rows(parquet: Any, columns: list[str], group: int, start: int, stop: int) -
     return pa.Table.from_batches(kept)
 
 
-def _typed(values: pa.ChunkedArray | pa.Array, of: pa.DataType) -> list[pa.Array]:
-    values = pa.chunked_array([values]) if isinstance(values, pa.Array) else values
-    if values.type == pa.null():
-        return [pa.nulls(len(values), of)]
+def _typed(values: pa.ChunkedArray, of: pa.DataType) -> list[pa.Array]:
     if pa.types.is_duration(of) and pa.types.is_fixed_size_binary(values.type):
         values = written.durations(values)
     if pa.types.is_dictionary(of) and not pa.types.is_dictionary(values.type):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
@@ -20,9 +19,6 @@ from bbdask.data.table import Reader, Source
 from bbdask.data.zones import zone_of_objects
 from bbdask.errors import InputError
 from bbdask.runtime.jobs import Job
-
-#: By column, the value of each file.
-Partitions: TypeAlias = Mapping[str, pa.Array]
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # Among numbers or dates these can only mean a missing value; among words they may be words.
@@ -60,7 +56,7 @@ def _typed(labels: list[str]) -> pa.Array:
             with suppress(pa.ArrowInvalid):
                 values = pa.array(filled, pa.string()).cast(of)
                 if len(set(values.drop_null().to_numpy(zero_copy_only=False))) == len(distinct):
-                    return _with_offset(values, distinct) if _is_zoned(values) else values
+                    return _with_offset(values, distinct) if arrow_field(of).zone else values
     return pa.array([None if label == _NO_VALUE else label for label in labels])
 
 
@@ -70,42 +66,28 @@ def _with_offset(instants: pa.Array, labels: set[str]) -> pa.Array:
     return instants.cast(pa.timestamp(instants.type.unit, zone))
 
 
-def in_zones(partitions: Partitions, zones: Mapping[str, str]) -> dict[str, pa.Array]:
-    """The columns, with times in the zones that their writer noted; it names folders in UTC."""
-    return {
-        name: values.cast(pa.timestamp(values.type.unit, zones[name]))
-        if name in zones and _is_zoned(values)
-        else values
-        for name, values in partitions.items()
-    }
-
-
-def _is_zoned(values: pa.Array) -> bool:
-    return arrow_field(values.type).zone is not None
-
-
 class PartitionedSource(Source):
     """A source of several files, with their partition columns added.
 
-    `file_rows` counts the rows of each file, and is called only if such a column is read.
+    `partitions` has each file's value, and `lacking` a folder that gives none, by column.
     """
 
     def __init__(
-        self,
-        files: Source,
-        partitions: Partitions,
-        file_rows: Callable[[], Sequence[int]],
-        lacking: Mapping[str, str] | None = None,
+        self, files: Source, partitions: Mapping[str, pa.Array], lacking: Mapping[str, str]
     ) -> None:
-        self._files, self._file_rows, self._lacking = files, file_rows, lacking or {}
+        self._files, self._lacking = files, lacking
         added = {name: values for name, values in partitions.items() if name not in files.schema}
+        # A writer names folders in UTC, and notes the zone in the files.
+        for name, zone in files.partition_zones.items():
+            if name in added and arrow_field(added[name].type).zone:
+                added[name] = added[name].cast(pa.timestamp(added[name].type.unit, zone))
         self._values = {name: from_arrow(values) for name, values in added.items()}
         self.schema = files.schema | {name: arrow_field(v.type) for name, v in added.items()}
         self.lengths = files.lengths
 
     @cached_property
     def _edges(self) -> list[int]:
-        return edges_of(self._file_rows())
+        return edges_of(self._files.file_rows())
 
     def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
         return None if name in self._values else self._files.merged_labels(name, thorough=thorough)

@@ -1,14 +1,15 @@
 """Sources that can only be read from the top. The columns in use are copied to read by chunk."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import pyarrow as pa
 
-from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Piece, edges_of, even_lengths, pieces_of
-from bbdask.data.columns import Columns, Schema
+from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Segment, edges_of, even_lengths, pieces_of
+from bbdask.data.columns import Columns
 from bbdask.data.convert import from_arrow
 from bbdask.data.readers.memory import memory_reader, polars_schema
 from bbdask.data.scratch import Scratch
@@ -16,53 +17,48 @@ from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError
 from bbdask.runtime.jobs import Job
 
-if TYPE_CHECKING:
-    from bbdask.data.readers.text import TextFile
-
-Stream: TypeAlias = Callable[[list[str]], Iterable[pa.RecordBatch]]
-
 MAX_HELD_BYTES = 128 * 2**20
 FILE_BYTES = 32 * 2**20
 
 
 class SpooledSource(Source):
-    """Keeps the copy in memory if it is small, else in scratch space."""
+    """Keeps a copy of its `batches`: in memory if it is small, else in scratch space."""
 
-    def __init__(self, schema: Schema, stream: Stream) -> None:
-        self.schema, self._stream = schema, stream
-        self._copy: Columns | _Files = {}
+    def __init__(self) -> None:
+        self._copy: Columns | _ScratchCopy = {}
+
+    @abstractmethod
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        """These columns of all rows, in order. Every batch has the same types."""
 
     def reader(self, columns: list[str]) -> Reader:
         copy = self._copy
-        held = copy.blank if isinstance(copy, _Files) else copy
+        held = copy.blank if isinstance(copy, _ScratchCopy) else copy
         if not held.keys() >= set(columns):
             # All in one pass, as a query need not give its rows in the same order twice.
             copy = self._copy = self._spool(list(dict.fromkeys([*held, *columns])))
-            self.in_memory = not isinstance(copy, _Files)
+            self.in_memory = not isinstance(copy, _ScratchCopy)
         assert self.lengths is not None
-        if isinstance(copy, _Files):
+        if isinstance(copy, _ScratchCopy):
             return copy.reader(columns, self.lengths)
         return memory_reader({name: copy[name] for name in columns}, self.lengths)
 
     def measure(self, columns: list[str]) -> None:
         # Any column will do, and one that fails to parse may never be asked for.
-        *first, last = sorted(columns, key=lambda name: self.schema[name].kind != "text")[:3]
-        for name in first:
+        candidates = sorted(columns, key=lambda name: self.schema[name].kind != "text")[:3]
+        for name in candidates:
             try:
-                return self._count(name)
+                return self._set_rows(sum(map(len, self.batches([name]))))
             except InputError:
-                continue
-        return self._count(last)
+                if name == candidates[-1]:
+                    raise
 
-    def _count(self, name: str) -> None:
-        self._set_rows(sum(len(batch) for batch in self._stream([name])))
-
-    def _spool(self, columns: list[str]) -> "Columns | _Files":
-        parts, held = _gathered(self._stream(columns)), []
+    def _spool(self, columns: list[str]) -> "Columns | _ScratchCopy":
+        parts, held = _joined_batches(self.batches(columns)), []
         for part in parts:
             held.append(part)
             if sum(part.nbytes for part in held) > MAX_HELD_BYTES:
-                files = _Files(chain((held.pop(0) for _ in range(len(held))), parts))
+                files = _ScratchCopy(chain((held.pop(0) for _ in range(len(held))), parts))
                 self._set_rows(files.edges[-1])
                 return files
         rows = pa.concat_tables(held) if held else self._no_rows(columns)
@@ -83,18 +79,9 @@ class SpooledSource(Source):
         self.lengths = even_lengths(rows, MEMORY_CHUNK_ROWS)
 
 
-class TextSource(SpooledSource):
-    """CSV, Excel or Stata files."""
+class _ScratchCopy:
+    """Tables written to scratch space, one to a file."""
 
-    def __init__(self, text: "TextFile") -> None:
-        super().__init__(text.schema, text.batches)
-        self._text = text
-
-    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
-        return self._text.merged_labels(name, thorough=thorough)
-
-
-class _Files:
     def __init__(self, parts: Iterable[pa.Table]) -> None:
         self.scratch, lengths = Scratch("spool"), []
         try:
@@ -115,7 +102,7 @@ class _Files:
         )
 
 
-def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+def _joined_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Tables of about `FILE_BYTES`, each in one piece."""
     held, size = [], 0
     for batch in batches:
@@ -132,22 +119,23 @@ def _converted(rows: pa.Table) -> Columns:
     return {name: from_arrow(rows[name]) for name in rows.column_names}
 
 
-def _read(scratch: Scratch, columns: list[str], pieces: list[Piece]) -> Columns:
+def _read(scratch: Scratch, columns: list[str], pieces: list[Segment]) -> Columns:
     parts = [scratch.read(str(part)).select(columns)[start:stop] for part, start, stop in pieces]
     return _converted(pa.concat_tables(parts))
 
 
-def from_lazy_polars(frame: Any, wanted: Sequence[str] | None) -> SpooledSource:
-    return SpooledSource(
-        polars_schema(frame.collect_schema(), wanted), partial(_polars_batches, frame)
-    )
+class PolarsQuerySource(SpooledSource):
+    """A Polars LazyFrame."""
 
+    def __init__(self, frame: Any, wanted: Sequence[str] | None) -> None:
+        super().__init__()
+        self._frame, self.schema = frame, polars_schema(frame.collect_schema(), wanted)
 
-def _polars_batches(frame: Any, columns: list[str]) -> Iterator[pa.RecordBatch]:
-    import polars as pl
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        import polars as pl
 
-    # By position, as Polars reads a name such as "^a$" as a pattern.
-    names = frame.collect_schema().names()
-    query = frame.select(pl.nth([names.index(name) for name in columns]))
-    for batch in query.cast({pl.Categorical: pl.String, pl.Enum: pl.String}).collect_batches():
-        yield from batch.to_arrow().to_batches()
+        # By position, as Polars reads a name such as "^a$" as a pattern.
+        names = self._frame.collect_schema().names()
+        query = self._frame.select(pl.nth([names.index(name) for name in columns]))
+        for batch in query.cast({pl.Categorical: pl.String, pl.Enum: pl.String}).collect_batches():
+            yield from batch.to_arrow().to_batches()

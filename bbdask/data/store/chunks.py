@@ -45,13 +45,13 @@ def write_chunk(file: Location, values: np.ndarray) -> int:
 
 
 def read_whole(fs: Any, path: str, checksum: int) -> np.ndarray:
-    return _checked(path, _fetch(fs, [path], [None], [None])[0], checksum)
+    return _checked(path, _fetch(fs, [(path, None, None)])[0], checksum)
 
 
 def read_ranges(store: Location, memory: np.ndarray, requests: Sequence[Request]) -> None:
     """Serve the requests. A file is verified once in a process, and again if it changes."""
     if not (store.local and hasattr(os, "preadv")):
-        _read_remote(store, [(*request[:3], memory[slice(*request[3:])]) for request in requests])
+        _read_remote(store.fs, memory, requests)
         return
     for path, checksum, start, at, end in _after_rereading(memory, requests):
         _read_local(path, checksum, start, memory[at:end])
@@ -107,38 +107,39 @@ def _extend(checksum: int, file: int, start: int, stop: int) -> int:
     return checksum
 
 
-def _read_remote(store: Location, requests: Sequence[tuple[str, int, int, np.ndarray]]) -> None:
-    fs = store.fs
-    ranged, sizes = {}, {}
-    for path, checksum, _, out in requests:
-        seen, sizes[path] = _verified.get(f"{id(fs)}:{path}", (None, 0))
+def _read_remote(fs: Any, memory: np.ndarray, requests: Sequence[Request]) -> None:
+    """Serve requests through fsspec: whole files to verify them, and then only the ranges."""
+    sizes = {}  # of the files that are read by range
+    for path, checksum, _, at, end in requests:
+        seen, size = _verified.get(f"{id(fs)}:{path}", (None, 0))
         # What takes most of a chunk may as well take all, and be verified anew.
-        if seen == checksum and 2 * len(out) < sizes[path]:
-            ranged[path] = checksum
-    entire = {path: checksum for path, checksum, _, _ in requests if path not in ranged}
-    found = {}
-    nothing = [None] * len(entire)
-    for path, data in zip(entire, _fetch(fs, list(entire), nothing, nothing), strict=True):
-        found[path] = _checked(path, data, entire[path])
-        _remember(f"{id(fs)}:{path}", (entire[path], len(found[path])))
-    parts = [(path, start, start + len(out)) for path, _, start, out in requests if path in ranged]
-    paths, starts, stops = ([part[axis] for part in parts] for axis in range(3))
-    fetched = iter(_fetch(fs, list(map(str, paths)), starts, stops))
-    for path, _, start, out in requests:
-        part = np.frombuffer(next(fetched), np.uint8) if path in ranged else found[path][start:]
-        if len(part) < len(out):
+        if seen == checksum and 2 * (end - at) < size:
+            sizes[path] = size
+    checksums = {path: checksum for path, checksum, *_ in requests}
+    entire, found = [path for path in checksums if path not in sizes], {}
+    for path, data in zip(entire, _fetch(fs, [(path, None, None) for path in entire]), strict=True):
+        found[path] = _checked(path, data, checksums[path])
+        _remember(f"{id(fs)}:{path}", (checksums[path], len(found[path])))
+    ranges = [(path, start, start + end - at) for path, _, start, at, end in requests]
+    fetched = iter(_fetch(fs, [part for part in ranges if part[0] in sizes]))
+    for path, _, start, at, end in requests:
+        part = np.frombuffer(next(fetched), np.uint8) if path in sizes else found[path][start:]
+        if len(part) < end - at:
             raise BadChunkError(path, "is cut short")
-        out[:] = part[: len(out)]
+        memory[at:end] = part[: end - at]
     # Asked for last: if it is still there, the ranges came from the file that was verified.
-    ends = [sizes[path] for path in ranged]
-    trailers = _fetch(fs, list(ranged), ends, [end + CHECKSUM_BYTES + 1 for end in ends])
-    for (path, checksum), trailer in zip(ranged.items(), trailers, strict=True):
-        if trailer != _trailer(checksum):
+    trailers = _fetch(fs, [(path, end, end + CHECKSUM_BYTES + 1) for path, end in sizes.items()])
+    for path, trailer in zip(sizes, trailers, strict=True):
+        if trailer != _trailer(checksums[path]):
             raise BadChunkError(path, "fails its checksum")
 
 
-def _fetch(fs: Any, paths: list[str], starts: list[Any], stops: list[Any]) -> list[bytes]:
-    replies = fs.cat_ranges(paths, starts, stops, on_error="return") if paths else []
+def _fetch(fs: Any, ranges: Sequence[tuple[str, int | None, int | None]]) -> list[bytes]:
+    """The bytes of each (path, start, stop), all requested at once."""
+    if not ranges:
+        return []
+    paths, starts, stops = map(list, zip(*ranges, strict=True))
+    replies = fs.cat_ranges(paths, starts, stops, on_error="return")
     for path, reply in zip(paths, replies, strict=True):
         if isinstance(reply, FileNotFoundError):
             raise BadChunkError(path, "is missing")

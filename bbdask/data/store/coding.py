@@ -33,15 +33,15 @@ _LENGTH_BYTES = 4
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What must be known of a column to choose its layout. Those of two chunks add up."""
+class Extent:
+    """The dtypes, spare values and bytes that a column takes up. Those of two chunks add up."""
 
     dtypes: frozenset[np.dtype] = frozenset()
     spares_used: frozenset[Any] = frozenset()
     text_bytes: int = 0
 
     @classmethod
-    def of(cls, column: Column) -> "Survey":
+    def of(cls, column: Column) -> "Extent":
         dtype, text_bytes = numpy_dtype(column), 0
         if isinstance(column, pd.Categorical):
             counts = np.bincount(column.codes[column.codes >= 0])
@@ -61,8 +61,8 @@ class Survey:
             used = [int(value) for value in np.unique(high.astype(np.float64))]
         return cls(frozenset([dtype]), frozenset(used), text_bytes)
 
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(
+    def __add__(self, other: "Extent") -> "Extent":
+        return Extent(
             self.dtypes | other.dtypes,
             self.spares_used | other.spares_used,
             self.text_bytes + other.text_bytes,
@@ -152,11 +152,12 @@ def choose_layout(
     name: str,
     array: str,
     field: Field,
-    survey: Survey,
+    extent: Extent,
     missing: int,
     counts: Mapping[Any, int] | None,
 ) -> StoredColumn:
-    dtype = survey.dtype(name)
+    """How to store a column with so many missing values and, if they are few, these levels."""
+    dtype = extent.dtype(name)
     declared = None if field.levels is None else list(field.levels)
     layout: Literal["values", "codes", "strings"] = "values"
     stored, spare, levels = dtype, None, None
@@ -169,14 +170,14 @@ def choose_layout(
         dtype = dtype if counts else numpy_dtype(pd.Categorical([], levels))
     elif dtype.kind == "O":
         layout, stored = "strings", np.dtype(np.int64)
-        spare = _spare(name, _SPARE_STRINGS, survey) if missing else None
+        spare = _spare_value(name, _SPARE_STRINGS, extent) if missing else None
     elif missing and dtype.kind == "b":
         stored, spare = np.dtype(np.int8), -1
     elif missing and dtype.kind in "iu":
         stored = np.dtype(f"{dtype.kind}{min(8, 2 * dtype.itemsize)}")
         top = np.iinfo(stored).max
         spares = range(top + 1 - _SPARE_STEP, top + 1 - _SPARE_RANGE, -_SPARE_STEP)
-        spare = _spare(name, spares if stored.itemsize == 8 else [top], survey)
+        spare = _spare_value(name, spares if stored.itemsize == 8 else [top], extent)
     return StoredColumn(
         name,
         array,
@@ -193,9 +194,9 @@ def choose_layout(
     )
 
 
-def _spare(name: str, candidates: Iterable[Any], survey: Survey) -> Any:
+def _spare_value(name: str, candidates: Iterable[Any], extent: Extent) -> Any:
     for candidate in candidates:
-        if candidate not in survey.spares_used:
+        if candidate not in extent.spares_used:
             return candidate
     raise InputError(
         f"column {name!r} uses every value that could stand for its missing ones; "

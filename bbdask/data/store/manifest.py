@@ -1,10 +1,10 @@
-"""A store's metadata. The root's zarr.json holds all that is needed to open it."""
+"""A store's metadata. The top folder's zarr.json holds all that is needed to open it."""
 
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import asdict, dataclass, fields
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,22 @@ import numpy as np
 from bbdask.data.chunking import ceil_div
 from bbdask.data.locations import Location
 from bbdask.data.store.coding import StoredColumn
-from bbdask.errors import StorageError
+from bbdask.errors import StorageError, option
 
 FORMAT = 2
 # What format 2 adds to a column's entry. A store that needs none of it is written as format 1,
 # so that the same rows keep their identity and earlier releases can read them.
 _SINCE_FORMAT_2 = ("zone", "precision", "unordered", "outlier")
-ROOT = "zarr.json"
+ZARR_JSON = "zarr.json"
 # The group that holds checksums, counts, cluster boundaries and the offsets of strings.
 INDEX = "_bbdask"
-AGAIN = "run bb.shuffle again with overwrite=True"
+RESHUFFLE = f"run {option('bb.shuffle')} again with {option('overwrite', True)}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
+    """What a store records of itself. The names of the fields are keys of its format."""
+
     rows: int
     chunk_rows: int
     subset_size: int
@@ -44,18 +46,14 @@ class Manifest:
     def chunks(self) -> int:
         return ceil_div(self.rows, self.chunk_rows)
 
-    @cached_property
     def attributes(self) -> dict[str, Any]:
-        columns = [
-            {
-                key: value
-                for key, value in _as_dict(column).items()
-                if value or key not in _SINCE_FORMAT_2
-            }
-            for column in self.columns
-        ]
-        version = 2 if any(key in column for column in columns for key in _SINCE_FORMAT_2) else 1
-        body = _as_dict(self) | {"columns": columns}
+        """The manifest as it is saved, with its format's version and its digest."""
+        body, version = asdict(self), 1
+        for column, key in product(body["columns"], _SINCE_FORMAT_2):
+            if column[key]:
+                version = 2
+            else:
+                del column[key]
         body = {"format": version, "complete": True, "shuffled": True, **body}
         return body | {"identity": _digest(body)}
 
@@ -84,7 +82,7 @@ def read_manifest(folder: Location) -> tuple[Manifest, str]:
     """A finished store's manifest and identity."""
     saved, name = _saved(folder), repr(str(folder))
     if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
-        raise StorageError(f"the store {name} has lost its metadata; {AGAIN}")
+        raise StorageError(f"the store {name} has lost its metadata; {RESHUFFLE}")
     if saved["format"] > FORMAT:
         raise StorageError(
             f"the store {name} has format version {saved['format']}, and this release reads "
@@ -92,34 +90,44 @@ def read_manifest(folder: Location) -> tuple[Manifest, str]:
         )
     if saved.get("complete") is not True:
         raise StorageError(
-            f"the store {name} is unfinished; wait for the shuffle that writes it, or {AGAIN}"
+            f"the store {name} is unfinished; wait for the shuffle that writes it, or {RESHUFFLE}"
         )
     identity = saved.pop("identity", None)
     if identity != _digest(saved):
-        raise StorageError(f"the metadata of the store {name} was changed or damaged; {AGAIN}")
+        raise StorageError(f"the metadata of the store {name} was changed or damaged; {RESHUFFLE}")
     saved["columns"] = [StoredColumn(**column) for column in saved["columns"]]
     return Manifest(**{field.name: saved[field.name] for field in fields(Manifest)}), identity
 
 
-def write_json(file: Location, content: Mapping[str, Any]) -> None:
-    file.fs.pipe_file(file.path, json.dumps(content).encode())
+def write_node(node: Location, metadata: Mapping[str, Any]) -> None:
+    """Write the zarr.json of an array or a Zarr group."""
+    node.fs.pipe_file((node / ZARR_JSON).path, json.dumps(metadata).encode())
 
 
-def group_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def mark_unfinished(folder: Location) -> None:
+    write_node(folder, _group_metadata({"bbdask": {"format": 1, "complete": False}}))
+
+
+def write_metadata(folder: Location, manifest: Manifest) -> None:
+    """Describe every array and, last of all, the store, which marks it complete."""
+    arrays = {column.array: _column_metadata(column, manifest) for column in manifest.columns}
+    for column in manifest.columns:
+        write_node(folder / column.array, arrays[column.array])
+        if column.layout == "strings":
+            ends = array_metadata(column.stored, [manifest.rows], [manifest.chunk_rows])
+            write_node(folder / ends_array(column), ends)
+    write_node(folder / INDEX, _group_metadata({}))
+    # Without a copy of the columns' metadata, xarray warns.
+    copy = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    top = _group_metadata({"bbdask": manifest.attributes()})
+    write_node(folder, top | {"consolidated_metadata": copy})
+
+
+def _group_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
-def unfinished_metadata() -> dict[str, Any]:
-    return group_metadata({"bbdask": {"format": 1, "complete": False}})
-
-
-def root_metadata(manifest: Manifest, arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """With a copy of the columns' metadata, without which xarray warns."""
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
-    return group_metadata({"bbdask": manifest.attributes}) | {"consolidated_metadata": consolidated}
-
-
-def column_metadata(column: StoredColumn, manifest: Manifest) -> dict[str, Any]:
+def _column_metadata(column: StoredColumn, manifest: Manifest) -> dict[str, Any]:
     dimension = "row"
     while any(other.array == dimension for other in manifest.columns):
         dimension += "_"
@@ -164,16 +172,12 @@ def array_metadata(
 
 
 def _saved(folder: Location) -> Any:
-    """Our part of the root's attributes, or None."""
+    """Our part of the top folder's attributes, or None."""
     with folder.guard("read the store"):
         try:
-            return json.loads(folder.fs.cat_file((folder / ROOT).path))["attributes"]["bbdask"]
+            return json.loads(folder.fs.cat_file((folder / ZARR_JSON).path))["attributes"]["bbdask"]
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             return None
-
-
-def _as_dict(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
 def _digest(body: Mapping[str, Any]) -> str:

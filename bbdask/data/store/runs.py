@@ -53,7 +53,7 @@ class Runs:
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
         parts = [keys, *(columns[name] for name in self.columns)]
-        self._write(band, index, [_spilled(_moved(part, order, places)) for part in parts])
+        self._write(band, index, [_to_scratch(_moved(part, order, places)) for part in parts])
         return np.bincount(cells.view(np.int64), minlength=self.cells)
 
     def read(
@@ -80,7 +80,7 @@ class Runs:
             ways = min(MAX_RUNS, 1 << (ceil_div(runs.count, MAX_RUNS) - 1).bit_length())
             after = replace(runs, count=ceil_div(runs.count, ways), bands=runs.bands * ways)
             jobs = [Job(partial(runs._merge, after, *place)) for place in after._places()]
-            run_all("shuffle-merge", jobs)
+            run_all(jobs)
             for place in runs._places():
                 self.scratch.discard(runs._name(*place))
             runs = after
@@ -88,10 +88,10 @@ class Runs:
 
     def _merge(self, after: "Runs", band: int, index: int) -> None:
         ways, width = after.bands // self.bands, self.cells // after.bands
-        group = range(index * ways, min((index + 1) * ways, self.count))
-        keys, pieces = self.read(band * width, (band + 1) * width, self.columns, group)
+        merging = range(index * ways, min((index + 1) * ways, self.count))
+        keys, pieces = self.read(band * width, (band + 1) * width, self.columns, merging)
         order, keys = stable_sort(keys)
-        arrays = [_spilled(joined(pieces.pop(name))[order]) for name in self.columns]
+        arrays = [_to_scratch(joined(pieces.pop(name))[order]) for name in self.columns]
         after._write(band, index, [pa.array(keys), *arrays])
 
     def _write(self, band: int, index: int, arrays: list[pa.Array]) -> None:
@@ -114,8 +114,8 @@ def joined(pieces: list[pa.Array]) -> Column:
     """One column from the pieces that `Runs.read` found."""
     pieces = [piece for piece in pieces if len(piece)] or pieces[:1]
     if len({piece.type for piece in pieces}) == 1:
-        return _restored(pa.chunked_array(pieces))
-    return concatenate([{"": _restored(pa.chunked_array([piece]))} for piece in pieces])[""]
+        return _from_scratch(pa.chunked_array(pieces))
+    return concatenate([{"": _from_scratch(pa.chunked_array([piece]))} for piece in pieces])[""]
 
 
 def _moved(column: Column, order: np.ndarray, places: np.ndarray) -> Column:
@@ -127,7 +127,7 @@ def _moved(column: Column, order: np.ndarray, places: np.ndarray) -> Column:
     return moved
 
 
-def _spilled(column: Column) -> pa.Array:
+def _to_scratch(column: Column) -> pa.Array:
     """Every slice of a run brings the whole dictionary along, so a long one is not kept.
 
     Its values are wrapped in a struct, which marks them as text even if they are numbers.
@@ -140,7 +140,7 @@ def _spilled(column: Column) -> pa.Array:
     return pa.StructArray.from_arrays([coded.dictionary_decode()], ["text"])
 
 
-def _restored(values: pa.ChunkedArray) -> Column:
+def _from_scratch(values: pa.ChunkedArray) -> Column:
     if pa.types.is_struct(values.type):
         values = values.flatten()[0].dictionary_encode()
     return from_arrow(values)

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 
 from bbdask.data import sources
-from bbdask.data.columns import Columns, concatenate, take
-from bbdask.data.compute import active_client, run_all, worker_memory
+from bbdask.data.chunking import cut_at
+from bbdask.data.columns import concatenate, take
+from bbdask.data.compute import run_all, worker_memory
 from bbdask.data.locations import Location
-from bbdask.data.readers.memory import ShuffledMemorySource
+from bbdask.data.readers.memory import MemorySource
 from bbdask.data.scratch import Scratch
 from bbdask.data.store.order import cluster_starts, grain_size, grains_of, sort_keys, stable_sort
 from bbdask.data.store.source import StoreSource
 from bbdask.data.store.target import check_target, staged, target_of
 from bbdask.data.store.writer import guessed_row_bytes, write_store
 from bbdask.data.table import Table
-from bbdask.errors import InputError, InputTypeError
+from bbdask.errors import InputError, InputTypeError, option
+from bbdask.runtime.engine import Engine
 
 MAX_BYTES_IN_MEMORY = 512 * 10**6
 # Rows that workers read would have to come to the client, and go out again with every task.
@@ -75,14 +77,15 @@ def shuffle(
         subset_size = sources.whole_number("subset_size", subset_size, least=1)
     seed = secrets.randbits(53) if seed is None else sources.whole_number("seed", seed, least=0)
     if not isinstance(overwrite, bool | np.bool_):
-        raise InputTypeError(f"overwrite must be True or False, not {overwrite!r}")
+        raise InputTypeError(f"{option('overwrite')} must be True or False, not {overwrite!r}")
     if not isinstance(cluster, str | None):
-        raise InputTypeError(f"cluster must be the name of one column, not {cluster!r}")
+        raise InputTypeError(f"{option('cluster')} must be the name of one column, not {cluster!r}")
     target = target_of(path, storage_options)
     names = sources.column_names(columns)
+    names = names and _with_cluster(names, cluster)
     options = storage_options if sources.paths_in(source) else None
-    table = sources.table(source, columns=names and _with(names, cluster), storage_options=options)
-    table = table.narrowed(_with(table.columns, cluster))
+    table = sources.table(source, columns=names, storage_options=options)
+    table = table.narrowed(_with_cluster(table.columns, cluster))
     check_target(target, table.locations, bool(overwrite))
     with staged(target, bool(overwrite)) as folder:
         write_store(table, folder, seed=seed, cluster=cluster, subset_size=subset_size)
@@ -100,12 +103,12 @@ def shuffled(
 
     They are in memory if they are small. Otherwise they are in a store that is removed on exit.
     """
-    table, seed = table.narrowed(_with(columns, cluster)), int(seed)
+    table, seed = table.narrowed(_with_cluster(columns, cluster)), int(seed)
     # The reader comes first, as spooling a text file also counts its rows.
     row_bytes = guessed_row_bytes(table.reader(table.columns))
     if not len(table):
         raise InputError("the data has no rows")
-    if row_bytes * len(table) <= _most_in_memory(table):
+    if row_bytes * len(table) <= _max_bytes_in_memory(table):
         yield _shuffle_in_memory(table, seed, cluster)
         return
     scratch = Scratch("store")
@@ -117,29 +120,28 @@ def shuffled(
         scratch.remove()
 
 
-def _with(columns: Sequence[str], cluster: str | None) -> list[str]:
+def _with_cluster(columns: Sequence[str], cluster: str | None) -> list[str]:
     return [*columns] if cluster is None or cluster in columns else [*columns, cluster]
 
 
-def _most_in_memory(table: Table) -> int:
-    remote = not table.in_memory and active_client() is not None
+def _max_bytes_in_memory(table: Table) -> int:
+    remote = not table.in_memory and Engine().client is not None
     return min(MAX_BYTES_FROM_WORKERS if remote else MAX_BYTES_IN_MEMORY, worker_memory() // 8)
 
 
-def _gathered(table: Table) -> Columns:
+def _shuffle_in_memory(table: Table, seed: int, cluster: str | None) -> Table:
     reader = table.reader(table.columns)
     if table.in_memory:
-        return reader.spans([(0, len(table))]).call()
-    jobs = [reader.chunk(index) for index in range(reader.count)]
-    return concatenate(run_all("gather", jobs, reader.graph))
-
-
-def _shuffle_in_memory(table: Table, seed: int, cluster: str | None) -> Table:
-    columns = _gathered(table)
+        columns = reader.spans([(0, len(table))]).call()
+    else:
+        columns = concatenate(run_all(list(map(reader.chunk, range(reader.count))), reader.graph))
     order, keys = stable_sort(sort_keys(columns, 0, seed, cluster))
-    grains = None
+    columns = take(columns, order)
+    source = MemorySource(table.schema, len(order), columns.__getitem__)
+    source.converted, source.shuffled, source.cluster = columns, True, cluster
     if cluster is not None:
         starts = cluster_starts(keys)
         size = grain_size(len(starts))
-        grains = grains_of(np.append(starts[::size], len(keys)), len(starts), size)
-    return Table(ShuffledMemorySource(table.schema, take(columns, order), cluster, grains))
+        source.grains = grains_of(np.append(starts[::size], len(keys)), len(starts), size)
+        source.lengths = cut_at(source.grains[0], source.lengths)
+    return Table(source)

@@ -11,7 +11,7 @@ from uuid import uuid4
 from bbdask.data.locations import Location
 from bbdask.data.scratch import remove_folder
 from bbdask.data.store import manifest as meta
-from bbdask.errors import StorageError, listing
+from bbdask.errors import StorageError, listing, option
 
 
 def target_of(path: Any, storage_options: Mapping[str, Any] | None) -> Location:
@@ -43,8 +43,8 @@ def check_target(target: Location, sources: Sequence[Location], overwrite: bool)
         )
     if not overwrite:
         raise StorageError(
-            f"there is a store at {name} already; open it with bb.table, "
-            "or pass overwrite=True to replace it"
+            f"there is a store at {name} already; {option('open it with bb.table')}, "
+            f"or pass {option('overwrite', True)} to replace it"
         )
     if foreign := _foreign_entries(target):
         raise StorageError(
@@ -63,7 +63,7 @@ def staged(target: Location, overwrite: bool) -> Iterator[Location]:
     try:
         with target.guard("write the store"):
             draft.make_folder()
-            meta.write_json(draft / meta.ROOT, meta.unfinished_metadata())
+            meta.mark_unfinished(draft)
         yield draft
         if not in_place:
             check_target(target, (), overwrite)
@@ -95,7 +95,7 @@ def _move(source: Location, target: Location) -> None:
         return
     fs = source.fs
     files = [name for name in _contents(source, "file") if posixpath.basename(name)]
-    rest = [name for name in files if name != meta.ROOT]
+    rest = [name for name in files if name != meta.ZARR_JSON]
 
     def copy(name: str) -> None:
         fs.cp_file((source / name).path, (target / name).path)
@@ -103,10 +103,10 @@ def _move(source: Location, target: Location) -> None:
     try:
         for folder in {posixpath.dirname((target / name).path) for name in files}:
             Location(fs, folder).make_folder()
-        meta.write_json(target / meta.ROOT, meta.unfinished_metadata())
+        meta.mark_unfinished(target)
         source.for_each(copy, rest)
-        if meta.ROOT in files:
-            copy(meta.ROOT)
+        if meta.ZARR_JSON in files:
+            copy(meta.ZARR_JSON)
     except BaseException:
         _discard(target)
         raise
@@ -146,7 +146,7 @@ def _is_occupied(target: Location) -> bool:
 
 
 def _foreign_entries(store: Location) -> list[str]:
-    entries = set(store.entries()) - {meta.ROOT, meta.INDEX, ".DS_Store"}
+    entries = set(store.entries()) - {meta.ZARR_JSON, meta.INDEX, ".DS_Store"}
     try:
         own = {column.array for column in meta.read_manifest(store)[0].columns}
     except StorageError:
@@ -155,4 +155,4 @@ def _foreign_entries(store: Location) -> list[str]:
 
 
 def _looks_like_array(folder: Location) -> bool:
-    return folder.kind() == "directory" and set(folder.entries()) <= {"c", meta.ROOT}
+    return folder.kind() == "directory" and set(folder.entries()) <= {"c", meta.ZARR_JSON}

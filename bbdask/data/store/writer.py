@@ -13,25 +13,20 @@ import pandas as pd
 
 from bbdask.data.chunking import Span, ceil_div, edges_of, regrouped
 from bbdask.data.columns import Column, Columns
-from bbdask.data.compute import active_client, run_all, run_sum, then, worker_memory
+from bbdask.data.compute import run_all, run_sum, then, worker_memory
 from bbdask.data.convert import numpy_dtype
 from bbdask.data.locations import Location
 from bbdask.data.profile import Census
-from bbdask.data.scratch import ELSEWHERE, Scratch, require_space
+from bbdask.data.scratch import OR_OTHER_SCRATCH, Scratch, require_space
 from bbdask.data.store import manifest as meta
 from bbdask.data.store.chunks import write_chunk
-from bbdask.data.store.coding import (
-    StoredColumn,
-    Survey,
-    array_names,
-    choose_layout,
-    pack_strings,
-)
+from bbdask.data.store.coding import Extent, StoredColumn, array_names, choose_layout, pack_strings
 from bbdask.data.store.order import cluster_starts, grain_size, sort_keys, stable_sort
 from bbdask.data.store.runs import Runs, joined
 from bbdask.data.table import Reader, Table
-from bbdask.errors import InputError, StorageError, listing
+from bbdask.errors import InputError, StorageError, listing, option
 from bbdask.rounds import add_all
+from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Job
 
 TASK_BYTES = 64 * 10**6
@@ -44,7 +39,7 @@ _KEY_BYTES = 8
 # Per row in a task: keys as read, joined, packed and sorted, and one column in passing.
 _SORT_BYTES = 48
 _GUESSED_TEXT_BYTES = 24
-_SMALLER = ", or keep fewer columns with columns="
+_OR_FEWER_COLUMNS = f", or keep fewer columns with {option('columns=')}"
 
 
 def guessed_row_bytes(reader: Reader) -> int:
@@ -61,7 +56,7 @@ def write_store(
     if odd := [name for name, field in table.schema.items() if field.kind == "other"]:
         raise InputError(
             f"a store holds numbers, booleans, text and times, and {listing(odd)} is none of "
-            "these; convert it, or leave it out with columns="
+            f"these; convert it, or leave it out with {option('columns=')}"
         )
     reader = table.reader(table.columns)
     if reader.edges is None:
@@ -72,30 +67,32 @@ def write_store(
         _chunk_count(len(table), subset_size)
     scratch = Scratch("shuffle")
     try:
-        runs, cell_edges, census, surveys = _scatter(table, reader, scratch, seed, cluster)
+        runs, cell_edges, census, extents = _write_runs(table, reader, scratch, seed, cluster)
         arrays = array_names(table.columns)
         columns = [
-            choose_layout(n, arrays[n], field, surveys[n], census.missing[n], census.levels[n])
+            choose_layout(n, arrays[n], field, extents[n], census.missing[n], census.levels[n])
             for n, field in table.schema.items()
         ]
         rows, index = census.rows, {}
         sizes = [column.stored.itemsize for column in columns]
         for slot, column in enumerate(columns):
             if column.layout == "strings":
-                sizes[slot] += 4 + ceil_div(surveys[column.name].text_bytes, rows)
+                sizes[slot] += 4 + ceil_div(extents[column.name].text_bytes, rows)
         clusters = None
         if cluster is not None:
             clusters, index["grains"] = _find_grains(runs, cell_edges)
         units = clusters or rows
         subset_size = min(units, subset_size or default_subset_size(units, rows * sum(sizes)))
         chunk_rows = ceil_div(rows, _chunk_count(units, subset_size))
-        checksums, columns = _Gather(runs, folder, rows, chunk_rows).run(columns, sizes, cell_edges)
+        checksums, columns = _ChunkWriter(runs, folder, rows, chunk_rows).run(
+            columns, sizes, cell_edges
+        )
     finally:
         scratch.remove()
     counts = census.to_json({column.name: np.dtype(column.dtype) for column in columns})
     index["counts"] = np.frombuffer(json.dumps(counts).encode(), np.uint8)
     index["checksums"] = checksums.reshape(-1)
-    with folder.guard("write the store", _SMALLER):
+    with folder.guard("write the store", _OR_FEWER_COLUMNS):
         manifest = meta.Manifest(
             rows=rows,
             chunk_rows=chunk_rows,
@@ -108,7 +105,7 @@ def write_store(
             index={name: _write_index(folder, name, values) for name, values in index.items()},
             contents=hashlib.sha256(checksums.tobytes()).hexdigest()[:32],
         )
-        _finish(folder, manifest)
+        meta.write_metadata(folder, manifest)
 
 
 def default_subset_size(units: int, total_bytes: int) -> int:
@@ -119,20 +116,21 @@ def default_subset_size(units: int, total_bytes: int) -> int:
 def _chunk_count(units: int, subset_size: int) -> int:
     count = ceil_div(units, subset_size)
     if count > MAX_CHUNKS:
+        given = option(f"subset_size={subset_size:,}")
         raise InputError(
-            f"subset_size={subset_size:,} makes {count:,} subsets, and a store holds at most "
-            f"{MAX_CHUNKS:,}; use subset_size={ceil_div(units, MAX_CHUNKS)} or more"
+            f"{given} makes {count:,} subsets, and a store holds at most {MAX_CHUNKS:,}; "
+            f"use {option('subset_size', ceil_div(units, MAX_CHUNKS))} or more"
         )
     return count
 
 
-def _scatter(
+def _write_runs(
     table: Table, reader: Reader, scratch: Scratch, seed: int, cluster: str | None
-) -> tuple[Runs, np.ndarray, Census, dict[str, Survey]]:
-    """Write the runs. Also find the rows before each cell, and what the columns hold."""
+) -> tuple[Runs, np.ndarray, Census, dict[str, Extent]]:
+    """Write the runs. Also find the rows before each cell of keys, and what the columns hold."""
     fixed = [c for c in reader.blank.values() if not isinstance(c, pd.Categorical)]
     least = _KEY_BYTES + sum(numpy_dtype(column).itemsize for column in fixed)
-    require_space(scratch.path, len(table) * least, ELSEWHERE)
+    require_space(scratch.path, len(table) * least, OR_OTHER_SCRATCH)
     task_rows = max(1, TASK_BYTES // (guessed_row_bytes(reader) + _KEY_BYTES))
     spans = list(pairwise(edges_of(regrouped(table.lengths or (), task_rows))))
     # Some 32 cells to a task, so that little is read twice where two tasks meet.
@@ -142,19 +140,19 @@ def _scatter(
         then(reader.spans([span]), partial(_write_run, runs, index, span[0], seed, cluster))
         for index, span in enumerate(spans)
     ]
-    if table.in_memory and active_client():
+    if table.in_memory and Engine().client:
         # Writing the rows from here is less work than sending them.
-        counts, census, surveys = add_all(job.call() for job in jobs)
+        counts, census, extents = add_all(job.call() for job in jobs)
     else:
-        counts, census, surveys = run_sum("shuffle-scatter", jobs, reader.graph)
-    return runs.merged(), np.append(0, np.cumsum(counts)), census, surveys
+        counts, census, extents = run_sum(jobs, reader.graph)
+    return runs.merged(), np.append(0, np.cumsum(counts)), census, extents
 
 
 def _write_run(
     runs: Runs, index: int, first_row: int, seed: int, cluster: str | None, columns: Columns
-) -> tuple[np.ndarray, Census, dict[str, Survey]]:
+) -> tuple[np.ndarray, Census, dict[str, Extent]]:
     counts = runs.write(0, index, sort_keys(columns, first_row, seed, cluster), columns)
-    return counts, Census.of(columns), {name: Survey.of(values) for name, values in columns.items()}
+    return counts, Census.of(columns), {name: Extent.of(values) for name, values in columns.items()}
 
 
 def _find_grains(runs: Runs, cell_edges: np.ndarray) -> tuple[int, np.ndarray]:
@@ -162,24 +160,24 @@ def _find_grains(runs: Runs, cell_edges: np.ndarray) -> tuple[int, np.ndarray]:
     wanted = np.arange(0, cell_edges[-1], max(1, TASK_BYTES // (4 * _KEY_BYTES)))
     cuts = np.unique([*np.searchsorted(cell_edges, wanted), runs.cells]).tolist()
     ranges = list(pairwise(cuts))
-    counting = [then(Job(partial(_starts, runs, *cells)), len) for cells in ranges]
-    before = edges_of(run_all("shuffle-count-clusters", counting))
+    counting = [then(Job(partial(_cluster_starts_in, runs, *cells)), len) for cells in ranges]
+    before = edges_of(run_all(counting))
     size = grain_size(before[-1])
     jobs = [
-        Job(partial(_starts, runs, *cells, slice(-earlier % size, None, size)))
+        Job(partial(_cluster_starts_in, runs, *cells, slice(-earlier % size, None, size)))
         for cells, earlier in zip(ranges, before, strict=False)
     ]
-    found = zip(run_all("shuffle-grains", jobs), cuts, strict=False)
+    found = zip(run_all(jobs), cuts, strict=False)
     edges = [starts + cell_edges[low] for starts, low in found]
     return before[-1], np.concatenate([*edges, cell_edges[-1:]])
 
 
-def _starts(runs: Runs, low: int, high: int, which: slice = slice(None)) -> np.ndarray:
+def _cluster_starts_in(runs: Runs, low: int, high: int, which: slice = slice(None)) -> np.ndarray:
     return cluster_starts(np.sort(runs.read(low, high, ())[0]))[which].copy()
 
 
 @dataclass(frozen=True)
-class _Gather:
+class _ChunkWriter:
     """The pass that writes the chunks."""
 
     runs: Runs
@@ -199,23 +197,23 @@ class _Gather:
             low = int(np.searchsorted(cell_edges, start, side="right")) - 1
             high = int(np.searchsorted(cell_edges, stop))
             held = (int(cell_edges[low]), int(cell_edges[high]))
-            for group, size in _column_groups(columns, sizes, held[1] - held[0]):
+            for batch, size in _column_batches(columns, sizes, held[1] - held[0]):
                 _require_memory(held[1] - held[0], size, memory)
-                jobs.append(Job(partial(self.write, group, (low, high), held, (start, stop))))
-        with self.folder.guard("write the store", _SMALLER):
+                jobs.append(Job(partial(self.write, batch, (low, high), held, (start, stop))))
+        with self.folder.guard("write the store", _OR_FEWER_COLUMNS):
             if self.folder.local:
-                require_space(self.folder.path, self.rows * sum(sizes), _SMALLER)
+                require_space(self.folder.path, self.rows * sum(sizes), _OR_FEWER_COLUMNS)
             for array in arrays:
                 (self.folder / array / "c").make_folder()
         checksums = np.zeros((ceil_div(self.rows, self.chunk_rows), len(arrays)), "<u4")
         slots = {array: slot for slot, array in enumerate(arrays)}
         outliers: dict[str, list[int]] = {}
-        for first, written, found in run_all("shuffle-gather", jobs):
+        for first, written, found in run_all(jobs):
             outliers |= {name: max(found[name], outliers.get(name, [])) for name in found}
             for array, sums in written.items():
                 checksums[first : first + len(sums), slots[array]] = sums
         if (self.folder / arrays[0] / "c/0").kind() is None:
-            raise self._unseen()
+            raise self._not_shared()
         return checksums, [replace(c, outlier=outliers.get(c.name)) for c in columns]
 
     def write(
@@ -226,7 +224,7 @@ class _Gather:
         if len(keys) != held[1] - held[0]:
             raise StorageError("the scratch files changed during the shuffle; run it again")
         if self.folder.local and self.folder.kind() is None:
-            raise self._unseen()
+            raise self._not_shared()
         order = stable_sort(keys)[0][wanted[0] - held[0] : wanted[1] - held[0]]
         first = wanted[0] // self.chunk_rows
         written: dict[str, list[int]] = {array: [] for array in meta.arrays_of(columns)}
@@ -238,7 +236,7 @@ class _Gather:
             values = column.encode(values)
             for chunk, at in enumerate(range(0, len(order), self.chunk_rows), first):
                 for array, data in self._files(column, values[at : at + self.chunk_rows]):
-                    with self.folder.guard("write the store", _SMALLER):
+                    with self.folder.guard("write the store", _OR_FEWER_COLUMNS):
                         written[array].append(write_chunk(self.folder / f"{array}/c/{chunk}", data))
         return first, written, outliers
 
@@ -250,7 +248,7 @@ class _Gather:
             values = np.concatenate([values, np.zeros(spare, values.dtype)])
         return [(column.array, values)]
 
-    def _unseen(self) -> StorageError:
+    def _not_shared(self) -> StorageError:
         return StorageError(
             f"a worker cannot see {str(self.folder)!r}; "
             "choose a path on storage that the client and all workers share"
@@ -273,19 +271,19 @@ def _outlier(column: Column, first_row: int) -> list[int] | None:
     return [int(min(sds, 1e9)), first_row + row] if sds > OUTLIER_SDS else None
 
 
-def _column_groups(
+def _column_batches(
     columns: Sequence[StoredColumn], sizes: Sequence[int], rows: int
 ) -> Iterator[tuple[list[StoredColumn], int]]:
     """All columns together, or a few at a time where chunks are large; and their bytes a row."""
-    group: list[StoredColumn] = []
+    batch: list[StoredColumn] = []
     total = 0
     for column, size in zip(columns, sizes, strict=True):
-        if group and (total + size) * rows > 2 * TASK_BYTES:
-            yield group, total
-            group, total = [], 0
-        group.append(column)
+        if batch and (total + size) * rows > 2 * TASK_BYTES:
+            yield batch, total
+            batch, total = [], 0
+        batch.append(column)
         total += size
-    yield group, total
+    yield batch, total
 
 
 def _require_memory(rows: int, row_bytes: int, memory: int) -> None:
@@ -293,23 +291,13 @@ def _require_memory(rows: int, row_bytes: int, memory: int) -> None:
     if needed > memory:
         raise InputError(
             f"a subset or cluster of {rows:,} rows needs {needed / 1e6:,.0f} MB to sort, and a "
-            f"worker has {memory / 1e6:,.0f} MB; use a smaller subset_size or larger workers"
+            f"worker has {memory / 1e6:,.0f} MB; use a smaller {option('subset_size')} or larger "
+            "workers"
         )
 
 
 def _write_index(folder: Location, name: str, values: np.ndarray) -> int:
     array = folder / meta.INDEX / name
     (array / "c").make_folder()
-    meta.write_json(array / meta.ROOT, meta.array_metadata(values.dtype, *[values.shape] * 2))
+    meta.write_node(array, meta.array_metadata(values.dtype, *[values.shape] * 2))
     return write_chunk(array / "c/0", values)
-
-
-def _finish(folder: Location, manifest: meta.Manifest) -> None:
-    arrays = {column.array: meta.column_metadata(column, manifest) for column in manifest.columns}
-    for column in manifest.columns:
-        meta.write_json(folder / column.array / meta.ROOT, arrays[column.array])
-        if column.layout == "strings":
-            ends = meta.array_metadata(column.stored, [manifest.rows], [manifest.chunk_rows])
-            meta.write_json(folder / meta.ends_array(column) / meta.ROOT, ends)
-    meta.write_json(folder / meta.INDEX / meta.ROOT, meta.group_metadata({}))
-    meta.write_json(folder / meta.ROOT, meta.root_metadata(manifest, arrays))

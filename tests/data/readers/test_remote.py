@@ -11,7 +11,7 @@ from deltalake import write_deltalake
 from moto.server import ThreadedMotoServer
 
 from bbdask.data.sources import table
-from bbdask.data.store import writer
+from bbdask.data.store import manifest
 from bbdask.data.store.shuffle import shuffle
 from bbdask.errors import InputError, StorageError
 from tests.data.tables import assert_holds, read, sample
@@ -106,7 +106,8 @@ def test_a_failure_leaves_the_old_store_whole(s3, bucket, options, monkeypatch, 
     url, copy_file = f"{bucket}/a.zarr", s3.cp_file
     shuffle(np.arange(9), url, subset_size=9, storage_options=options)
     before = contents(s3, bucket)
-    monkeypatch.setattr(*((writer, "_finish", fail) if step == "write" else (s3, "cp_file", copy)))
+    fault = (manifest, "write_metadata", fail) if step == "write" else (s3, "cp_file", copy)
+    monkeypatch.setattr(*fault)
     with pytest.raises(StorageError, match="the line dropped"):
         shuffle(np.arange(5), url, subset_size=9, overwrite=True, storage_options=options)
     assert contents(s3, bucket) == before
@@ -130,7 +131,7 @@ def test_a_name_is_never_a_pattern(bucket, options, tmp_path, monkeypatch, syste
     for marker in ("/", "/x0/") if system == "s3" else ():
         fs.call_s3("put_object", Bucket=root, Key=name + marker)
     shuffle(np.arange(7), url, overwrite=True, **settings)
-    monkeypatch.setattr(writer, "_finish", lambda *_: 1 / 0)
+    monkeypatch.setattr(manifest, "write_metadata", lambda *_: 1 / 0)
     with pytest.raises((StorageError, ZeroDivisionError)):
         shuffle(np.arange(2), url, overwrite=True, **settings)
     assert neighbours() == before

@@ -175,8 +175,7 @@ def test_a_subset_too_large_for_a_worker_is_refused(tmp_path, monkeypatch):
 
 
 def test_the_graph_grows_linearly(tmp_path, monkeypatch):
-    def measure(graph, keys, **_):
-        tasks = graph.__dask_graph__()
+    def measure(tasks, keys, **_):
         sizes[-1] += sum(len(pickle.dumps(task)) for task in tasks.values())
         return dask.get(tasks, keys)
 

@@ -17,7 +17,7 @@ import xarray as xr
 
 from bbdask.data import profile
 from bbdask.data.sources import table
-from bbdask.data.store import chunks, rereads, writer
+from bbdask.data.store import chunks, manifest, rereads, writer
 from bbdask.data.store import source as store
 from bbdask.data.store.shuffle import shuffle
 from bbdask.errors import StorageError
@@ -292,7 +292,7 @@ def refuse_the_new_store(source, target, rename=os.rename):
         (writer, "write_chunk", full_disk, StorageError, "the disk is full"),
         (pa.ipc, "new_file", full_disk, StorageError, r"disk is full.*bbdask\.scratch"),
         (shutil, "disk_usage", lambda _: SimpleNamespace(free=0), StorageError, "too full"),
-        (writer, "_finish", interrupt, KeyboardInterrupt, None),
+        (manifest, "write_metadata", interrupt, KeyboardInterrupt, None),
         (os, "rename", refuse_the_new_store, StorageError, "Permission denied"),
     ],
 )

@@ -8,8 +8,8 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-from bbdask.data.readers.text.streams import Source, whole_lines
-from bbdask.errors import InputError, listing, warn
+from bbdask.data.readers.text.streams import InputFile, whole_lines
+from bbdask.errors import InputError, listing, option, warn
 
 _WESTERN = "äöüßéèàçáíóúñãêâôåøæ"
 _CYRILLIC = "оеаинтсрвлкмдпуяыьгзбчйжі"
@@ -52,7 +52,7 @@ _PIECE = re.compile(rb"[@-\xff]+")
 class CodePages:
     """The encodings of one table's files, where the user has named none."""
 
-    def __init__(self, sources: list[Source]) -> None:
+    def __init__(self, sources: list[InputFile]) -> None:
         self._sources = sources
         self._found: dict[str, str] = {}
 
@@ -103,7 +103,8 @@ class CodePages:
             examples = [_read(piece, page)[:30] for piece in sorted(legacy[paths[0]])[:3]]
             warn(
                 f"the text of {listing(paths, 3)} is not UTF-8 and was read as {page}, which "
-                f"gives {listing(examples)}; encoding={page!r} confirms that, or name another"
+                f"gives {listing(examples)}; {option('encoding', page)} confirms that, or name "
+                "another"
             )
 
 
@@ -114,11 +115,11 @@ def encoding_advice(value: bytes) -> str:
 
 def _choice(pieces: Collection[bytes], pages: list[str]) -> str:
     piece = max(sorted(pieces), key=lambda piece: len({_read(piece, page) for page in pages}))
-    shown = [f"encoding={page!r} reads {_read(piece, page)[:40]!r}" for page in pages]
+    shown = [f"{option('encoding', page)} reads {_read(piece, page)[:40]!r}" for page in pages]
     return "name the file's code page: " + ", ".join(shown)
 
 
-def _sample(source: Source) -> set[bytes]:
+def _sample(source: InputFile) -> set[bytes]:
     """Stretches of letters that are not ASCII, from all parts of a file."""
     pieces: set[bytes] = set()
     for block in whole_lines(source.blocks(None, 4 << 20), source.path):

@@ -7,6 +7,7 @@ with the survey for the wanted columns only, so no cell is converted before it h
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import accumulate
 
 import pandas as pd
 import pyarrow as pa
@@ -14,10 +15,11 @@ import pyarrow.compute as pc
 
 from bbdask.data.columns import Field, Schema
 from bbdask.data.readers.text.codepages import CodePages
-from bbdask.data.readers.text.options import TextOptions
-from bbdask.data.readers.text.plans import Plan, convert, decide, usual_decimal
-from bbdask.data.readers.text.records import Chunk, DelimitedFile, row_count
-from bbdask.data.readers.text.streams import Source
+from bbdask.data.readers.text.conversion import Conversion, convert, decide, usual_decimal
+from bbdask.data.readers.text.layout import is_value, is_word
+from bbdask.data.readers.text.options import TextOptions, as_type
+from bbdask.data.readers.text.records import DelimitedFile, Records, totals_advice
+from bbdask.data.readers.text.streams import InputFile
 from bbdask.data.readers.text.survey import MAX_DISTINCT, Survey, cleaned
 from bbdask.data.readers.text.table import TextFile
 from bbdask.errors import InputError, listing, warn
@@ -29,51 +31,37 @@ END: Position = (1 << 62, 0)
 
 
 class DelimitedTable(TextFile):
-    def __init__(self, sources: list[Source], options: TextOptions) -> None:
+    def __init__(self, sources: list[InputFile], options: TextOptions) -> None:
         pages = CodePages(sources)
         self.files = [DelimitedFile(source, options, pages) for source in sources]
         super().__init__({file.path: file.layout.names for file in self.files}, options)
         self._surveys = {name: Survey(name, options) for name in self.names}
         #: For each column, the last chunk that its survey has seen.
         self._reached: dict[str, Position] = dict.fromkeys(self.names, (0, 0))
-        self._survey_head()
+        self._unnamed = {name for file in self.files for name in file.layout.unnamed}
+        for size in accumulate(len(chunk.text) for chunk in self._chunks(self.names)):
+            if size >= HEAD_BYTES:
+                break
+        self._survey_while(self._is_empty, [n for n in self.names if n not in self._unnamed])
+        self._survey_while(self._has_one_offset, self.names)
         self._decimal = usual_decimal(self._surveys.values())
         self.schema = self._find_schema()
 
-    def _survey_head(self) -> None:
-        size = 0
+    def _is_empty(self, name: str) -> bool:
+        """A column that is empty so far has no kind until its first values are found."""
+        is_unknown = self.options.types.get(name) in (None, "time")  # times have a zone to find
+        return is_unknown and not self._surveys[name].seen.keys() - {"NA"}
 
-        def head_is_done(chunk: Chunk) -> bool:
-            nonlocal size
-            size += len(chunk.text)
-            return size >= HEAD_BYTES
-
-        self._survey(self.names, head_is_done)
-        unnamed = self._unnamed()
-        # A column that is empty so far has no kind until its first values are found.
-        while empty := [n for n in self.names if n not in unnamed and self._may_fill(n)]:
-            self._survey(empty, lambda _: not any(map(self._may_fill, empty)))
-        # One offset is the column's zone only if summer time does not follow further down.
-        while zoned := list(filter(self._may_shift, self.names)):
-            self._survey(zoned, lambda _: not any(map(self._may_shift, zoned)))
-
-    def _may_shift(self, name: str) -> bool:
+    def _has_one_offset(self, name: str) -> bool:
+        """One offset is the column's zone only if summer time does not follow further down."""
         survey = self._surveys[name]
         has_one = len(survey.offsets) == 1 and "offset" in survey.seen
-        return has_one and self._reached[name] != END and decide(survey, None).kind == "time"
-
-    def _may_fill(self, name: str) -> bool:
-        is_empty = not self._surveys[name].seen.keys() - {"NA"}
-        is_unknown = self.options.types.get(name) in (None, "time")  # times have a zone to find
-        return is_empty and is_unknown and self._reached[name] != END
-
-    def _unnamed(self) -> set[str]:
-        return {name for file in self.files for name in file.layout.unnamed}
+        return has_one and decide(survey, None).kind == "time"
 
     def _find_schema(self) -> Schema:
         schema = {}
         for name, survey in self._surveys.items():
-            if name in self._unnamed() and name not in self.options.types:
+            if name in self._unnamed and name not in self.options.types:
                 if not survey.rows.total():
                     continue
                 if name == self.names[0]:
@@ -85,7 +73,7 @@ class DelimitedTable(TextFile):
             schema[name] = Field(kind, zone=survey.zone if kind == "time" else None)
         return schema
 
-    def _chunks(self, columns: list[str]) -> Iterator[Chunk]:
+    def _chunks(self, columns: list[str]) -> Iterator[Records]:
         for number, file in enumerate(self.files):
             if present := [name for name in columns if name in file.layout.names]:
                 for chunk in file.chunks(present):
@@ -96,15 +84,17 @@ class DelimitedTable(TextFile):
                     yield chunk
         self._reached.update(dict.fromkeys(columns, END))
 
-    def _survey(self, columns: list[str], is_done: Callable[[Chunk], bool]) -> None:
-        for chunk in self._chunks(columns):
-            if is_done(chunk):
-                break
+    def _survey_while(self, is_open: Callable[[str], bool], names: list[str]) -> None:
+        """Read on in these columns until the question is settled for each, or the files end."""
+        while columns := [name for name in names if self._reached[name] != END and is_open(name)]:
+            for _ in self._chunks(columns):
+                if not any(map(is_open, columns)):
+                    break
 
-    def _plan(self, name: str) -> Plan:
+    def _plan(self, name: str) -> Conversion:
         return decide(self._surveys[name], self._decimal)
 
-    def _checked_plan(self, name: str) -> Plan:
+    def _checked_plan(self, name: str) -> Conversion:
         plan, kind, seen = self._plan(name), self.schema[name].kind, self._surveys[name].seen
         if plan.fault:
             raise InputError(plan.fault)
@@ -113,19 +103,42 @@ class DelimitedTable(TextFile):
             example = late[0] if plan.kind == "text" and late else list(seen.values())[-1]
             raise InputError(
                 f"column {name!r} begins as {kind!r} but turns to {plan.kind!r} far down, with "
-                f"{example}; say types={{{name!r}: {plan.kind!r}}}"
+                f"{example}; say {as_type(name, plan.kind)}"
             )
         return plan
 
-    def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        def is_open(name: str) -> bool:
-            return self._reached[name] != END and self._plan(name).provisional
+    def _refuse_units(self, file: DelimitedFile) -> None:
+        """Stop at a row such as "kg,cm,-" under the header, whichever columns are wanted."""
+        row = file.layout.below_header
+        if row is None or any(map(is_value, row.cells)):
+            return
+        faults, has_label = {}, False
+        for name, cell in zip(file.layout.names, row.cells, strict=False):
+            kind = self.schema[name].kind if name in self.schema else "text"
+            if kind == "text":
+                has_label |= is_word(cell)
+            elif cell:
+                cells = {name: pa.array([cell.encode(errors="replace")])}
+                alone = Survey(name, replace(self.options, types={name: kind}))
+                alone.add(Records(file.path, ",", b"\n", 1, row.start + 1, cells=cells))
+                if alone.rows["word"]:
+                    faults[cell] = decide(alone, None).fault
+                elif alone.rows.total():  # such as $5
+                    return
+        # "Ann,refused,refused" is data.
+        if len(faults) > has_label:
+            raise InputError(next(iter(faults.values())))
 
-        if unsettled := list(filter(is_open, columns)):
-            self._survey(unsettled, lambda _: not any(map(is_open, unsettled)))
+    def file_rows(self) -> list[int]:
+        return [sum(c.row_count for c in f.chunks([f.layout.names[0]])) for f in self.files]
+
+    def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        self._survey_while(lambda name: self._plan(name).provisional, columns)
         for name in columns:
             self._checked_plan(name)
-        totals = _TotalsWatch()
+        for file in self.files:
+            self._refuse_units(file)
+        totals = _TotalsCheck()
         for chunk in self._chunks(columns):
             batch = pa.record_batch(
                 {
@@ -165,8 +178,8 @@ class DelimitedTable(TextFile):
         merged = sorted(spelled[repeats[0]])
         return (
             f"column {name!r} was read as numbers, which merges {listing(merged, 3)}; "
-            f"if they are different labels, say types={{{name!r}: 'text'}}, and if not, "
-            f"types={{{name!r}: 'number'}}"
+            f"if they are different labels, say {as_type(name, 'text')}, and if not, "
+            + as_type(name, "number")
         )
 
 
@@ -178,14 +191,14 @@ def _is_row_count(survey: Survey) -> bool:
     )
 
 
-class _TotalsWatch:
+class _TotalsCheck:
     """Warns of a totals row that has no label: a file's last value is the sum of the others."""
 
     def __init__(self) -> None:
         self.sums: dict[str, float] = {}
         self.positive: dict[str, float] = {}
 
-    def add(self, batch: pa.RecordBatch, chunk: Chunk) -> None:
+    def add(self, batch: pa.RecordBatch, chunk: Records) -> None:
         for name, values in zip(batch.column_names, batch.columns, strict=True):
             if not (pa.types.is_integer(values.type) or pa.types.is_floating(values.type)):
                 continue
@@ -199,6 +212,6 @@ class _TotalsWatch:
             telling = self.positive[name] > max(5, 0.9 * rows) and 0 < last < math.inf
             if chunk.is_last and telling and math.isclose(2 * last, self.sums[name]):
                 warn(
-                    f"in column {name!r}, {chunk.place(row_count(chunk) - 1)} is the sum of the "
-                    "rows above; skip_footer=1 leaves it out, and skip_footer=0 keeps it as data"
+                    f"in column {name!r}, {chunk.place(chunk.row_count - 1)} is the sum of the "
+                    f"rows above; {totals_advice(1)}"
                 )

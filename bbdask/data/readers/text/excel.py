@@ -12,8 +12,8 @@ import pandas as pd
 
 from bbdask.data.readers.text.layout import is_value
 from bbdask.data.readers.text.options import TextOptions
-from bbdask.data.readers.text.streams import Source
-from bbdask.errors import InputError, StorageError, listing, require
+from bbdask.data.readers.text.streams import InputFile
+from bbdask.errors import InputError, StorageError, listing, option, require
 
 _NOTES = re.compile(
     r"read.?me|lies.?mich|lisez.?moi|l[eé]eme|\b(notes?|about|info(rmation)?|meta.?data|cover"
@@ -24,7 +24,7 @@ _NOTES = re.compile(
 
 
 @dataclass(frozen=True)
-class Sheet(Source):
+class Sheet(InputFile):
     content: bytes = b""
 
     @contextmanager
@@ -35,7 +35,7 @@ class Sheet(Source):
         return []
 
 
-def read_sheet(source: Source, options: TextOptions) -> Sheet:
+def read_sheet(source: InputFile, options: TextOptions) -> Sheet:
     calamine = require("python_calamine", "files", "reading a workbook")
     with source.open() as stream:
         content = io.BytesIO(stream.read())
@@ -73,11 +73,12 @@ def _chosen_sheet(book: pd.ExcelFile, sheet: str | int | None, path: str) -> pd.
         if len(filled) > 1:
             raise InputError(
                 f"{path!r} has several sheets ({listing(filled)}); choose one, as in "
-                f"sheet={filled[0]!r}"
+                + option("sheet", filled[0])
             )
         return cells(filled[0] if filled else 0)
     if sheet not in names and sheet not in range(len(names)):
-        raise InputError(f"{path!r} has no sheet={sheet!r}; its sheets are {listing(names, 20)}")
+        given = option("sheet", sheet)
+        raise InputError(f"{path!r} has no {given}; its sheets are {listing(names, 20)}")
     return cells(sheet)
 
 

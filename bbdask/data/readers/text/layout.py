@@ -12,7 +12,7 @@ from bbdask.data.readers.text import dates, numbers
 from bbdask.data.readers.text.codepages import encoding_advice
 from bbdask.data.readers.text.missing import MISSING_VALUE
 from bbdask.data.readers.text.options import TextOptions
-from bbdask.errors import InputError, listing, warn
+from bbdask.errors import InputError, listing, option, warn
 
 SAMPLE_ROWS = 200
 DELIMITERS = ",;\t|"
@@ -21,13 +21,15 @@ _VALUES = [*map(re.compile, [*numbers.PATTERNS.values(), "(?i)true|false"]), *_D
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     delimiter: str
     names: tuple[str, ...]
     unnamed: frozenset[str]
     #: The header's cells as written, to know it when it comes again.
     header: tuple[str, ...]
     lines_above: int
+    #: The row under the header, which may hold units.
+    below_header: "Row | None" = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def split_rows(lines: list[bytes], delimiter: str, start: int = 0) -> Iterator[R
             yield row
 
 
-def find_layout(lines: list[bytes], path: str, options: TextOptions) -> Layout:
+def find_layout(lines: list[bytes], path: str, options: TextOptions) -> FileLayout:
     """The layout of the file that begins with `lines`."""
     if sum(line.count(b"\0") for line in lines[:20]) > 1:
         raise InputError(f"{path!r} is not CSV, TSV, Excel or Stata: it holds binary data")
@@ -66,7 +68,7 @@ def find_layout(lines: list[bytes], path: str, options: TextOptions) -> Layout:
     delimiter = delimiter or _find_delimiter(lines[start:][:SAMPLE_ROWS], path, options)
     rows = _sample(lines, delimiter, start)
     if not rows:
-        below = f" below skip_rows={start}" if options.skip_rows else ""
+        below = f" below {option('skip_rows', start)}" if options.skip_rows else ""
         raise InputError(f"{path!r} is empty{below}")
 
     titles = 0 if options.skip_rows is not None else _count_titles(rows)
@@ -78,14 +80,14 @@ def find_layout(lines: list[bytes], path: str, options: TextOptions) -> Layout:
         has_header = _is_header(first, body, path, after_titles=titles > 0)
     if not has_header:
         names = tuple(f"x{index}" for index in range(len(first.cells)))
-        return Layout(delimiter, names, frozenset(), (), first.start)
+        return FileLayout(delimiter, names, frozenset(), (), first.start)
 
     cells = first.cells
     while len(cells) > 1 and not cells[-1] and not any(_column(body, len(cells) - 1)):
         cells = cells[:-1]  # a delimiter ends the line
     names = _name_columns(cells, path)
     unnamed = frozenset(name for name, cell in zip(names, cells, strict=True) if not cell)
-    return Layout(delimiter, names, unnamed, tuple(cells), first.stop)
+    return FileLayout(delimiter, names, unnamed, tuple(cells), first.stop, next(iter(body), None))
 
 
 def _sample(lines: list[bytes], delimiter: str, start: int) -> list[Row]:
@@ -132,10 +134,10 @@ def _find_delimiter(lines: list[bytes], path: str, options: TextOptions) -> str:
         ends = [m for m in DELIMITERS if m in filled[0] or all(m in x for x in filled[-2:])]
         return [*ends, *(mark for mark in DELIMITERS if mark not in unquoted), ","][0]
     # A tie goes to the rarer mark: commas also occur inside values.
-    return max(reversed(likely), key=lambda mark: _merit(lines, mark))
+    return max(reversed(likely), key=lambda mark: _delimiter_score(lines, mark))
 
 
-def _merit(lines: list[bytes], delimiter: str) -> float:
+def _delimiter_score(lines: list[bytes], delimiter: str) -> float:
     """How well a mark parts the lines: into rows of one width, whose cells hold no other mark."""
     rows = _sample(lines, delimiter, 0)
     if not rows:
@@ -155,14 +157,21 @@ def _is_spaced(lines: list[str], path: str) -> bool:
         return False
     if all(map(is_value, lines[1:])):
         raise InputError(
-            f"in {path!r}, {lines[1]!r} may be one value or several; say delimiter=' ' "
-            "for several, or delimiter=';' for one"
+            f"in {path!r}, {lines[1]!r} may be one value or several; say "
+            f"{option('delimiter', ' ')} for several, or {option('delimiter', ';')} for one"
         )
     return any(all(map(is_value, column)) for column in zip(*rows, strict=True))
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a date, true or false."""
     return any(pattern.fullmatch(cell.strip()) for pattern in _VALUES)
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is neither a value nor a usual spelling of a missing one."""
+    spelling = cell.encode(errors="replace").lower().decode()
+    return not is_value(cell) and spelling not in MISSING_VALUE
 
 
 def _count_titles(rows: list[Row]) -> int:
@@ -206,12 +215,6 @@ def _has_bare_row_names(first: Row, body: list[Row], lines: list[bytes]) -> bool
 
 
 def _is_header(first: Row, body: list[Row], path: str, *, after_titles: bool) -> bool:
-    def is_word(cell: str) -> bool:
-        return (
-            not is_value(cell)
-            and cell.encode(errors="replace").lower().decode() not in MISSING_VALUE
-        )
-
     def holds_values(cells: list[str]) -> bool:
         return any(map(is_value, cells)) and not any(map(is_word, cells))
 
@@ -222,16 +225,14 @@ def _is_header(first: Row, body: list[Row], path: str, *, after_titles: bool) ->
     ):
         return True
     only_numbers = all(first.cells) and not any(map(is_word, first.cells))
-    if (
-        only_numbers
-        and not after_titles
-        and any(re.search(r"^-?\d+[.,]\d+(e|$)", x) for x in values)
-    ):
+    has_decimals = any(re.search(r"^-?\d+[.,]\d+(e|$)", value) for value in values)
+    if only_numbers and has_decimals and not after_titles:
         return False
+    above = f", and say how many lines stand above it with {option('skip_rows=')}"
     raise InputError(
         f"{path!r}, line {first.start + 1}: {listing(first.cells, 5)} may be names or data; "
-        "say header=True, or header=False to name the columns x0, x1, ..."
-        + (", and say how many lines stand above it with skip_rows=" if after_titles else "")
+        f"say {option('header', True)}, or {option('header', False)} to name the columns "
+        f"x0, x1, ...{above if after_titles else ''}"
     )
 
 

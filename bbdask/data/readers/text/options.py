@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bbdask.errors import InputError, InputTypeError, listing
+from bbdask.errors import InputError, InputTypeError, listing, option
 
 TYPES = ("number", "text", "boolean", "time")
 Spellings = Sequence[str | float]
@@ -59,7 +59,7 @@ class TextOptions:
 
     @classmethod
     def from_keywords(cls, given: Mapping[str, Any]) -> "TextOptions":
-        known = [option.name for option in fields(cls)]
+        known = [each.name for each in fields(cls)]
         for name in given.keys() - known:
             near = [_PANDAS[name]] if name in _PANDAS else difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {near[0]!r}?" if near else f"they are {listing(known, 20)}"
@@ -72,7 +72,7 @@ class TextOptions:
         for name, (is_valid, wanted) in _RULES.items():
             value = getattr(self, name)
             if value is not None and not is_valid(value):
-                raise InputError(f"{name}={value!r} cannot work: it must be {wanted}")
+                raise InputError(f"{option(name, value)} cannot work: it must be {wanted}")
         if self.decimal is not None and self.decimal == self.thousands:
             raise InputError(f"decimal and thousands are both {self.decimal!r}; they must differ")
 
@@ -94,6 +94,11 @@ class TextOptions:
     def named_columns(self) -> list[str]:
         by_column = self.missing_values if isinstance(self.missing_values, Mapping) else {}
         return [*self.types, *by_column]
+
+
+def as_type(column: str, kind: str) -> str:
+    """The option that declares a column's kind, for a message."""
+    return option("types", {column: kind})
 
 
 def _is_codec(value: Any) -> bool:

@@ -18,8 +18,8 @@ import pyarrow.csv
 from bbdask.data.readers.text.codepages import CodePages
 from bbdask.data.readers.text.layout import SAMPLE_ROWS, Row, find_layout, split_rows
 from bbdask.data.readers.text.options import TextOptions
-from bbdask.data.readers.text.streams import LONGEST_ROW, Source, whole_lines
-from bbdask.errors import InputError
+from bbdask.data.readers.text.streams import LONGEST_ROW, InputFile, whole_lines
+from bbdask.errors import InputError, option
 
 BLOCK_BYTES = 4 << 20
 _TOTAL = re.compile(
@@ -30,7 +30,7 @@ _TOTAL = re.compile(
 
 
 @dataclass
-class Chunk:
+class Records:
     """Whole records, which begin at this row of the data and this line of the file."""
 
     path: str
@@ -42,6 +42,10 @@ class Chunk:
     cells: dict[str, pa.Array] = field(default_factory=dict)
     #: Each row's line, counted from 0 in `text`, where that is not just its position.
     starts: list[int] | None = None
+
+    @property
+    def row_count(self) -> int:
+        return len(next(iter(self.cells.values())))
 
     @cached_property
     def line_count(self) -> int:
@@ -61,14 +65,10 @@ class Chunk:
     def place(self, index: int, start: int | None = None) -> str:
         """Where a row is, in words."""
         if start is None:
-            if self.starts is None and self.line_count != row_count(self):
+            if self.starts is None and self.line_count != self.row_count:
                 self.starts = _record_starts(self.text, self.delimiter)
             start = index if self.starts is None else self.starts[index]
         return f"row {self.row + index} (line {self.line + start}) of {self.path!r}"
-
-
-def row_count(chunk: Chunk) -> int:
-    return len(next(iter(chunk.cells.values())))
 
 
 def _record(delimiter: str, *, loose: bool, repeat: str = "*") -> str:
@@ -104,7 +104,9 @@ def _matches(text: bytes, pattern: str) -> bool:
 
 
 class DelimitedFile:
-    def __init__(self, source: Source, options: TextOptions, pages: CodePages) -> None:
+    """Finds its `layout` from its first lines, and gives its rows in `chunks`."""
+
+    def __init__(self, source: InputFile, options: TextOptions, pages: CodePages) -> None:
         self.source, self.path, self.options = source, source.path, options
         self._stamp, self._pages = source.stamp(), pages
         lines: list[bytes] = []
@@ -116,10 +118,9 @@ class DelimitedFile:
         self.layout = find_layout(lines, self.path, options)
         above = lines[: self.layout.lines_above]
         self._bytes_above = sum(map(len, above))
-        repeatable = len(self.layout.header) > 1
-        self._header_line = above[-1].strip() if repeatable else None
+        self._header_line = above[-1].strip() if len(self.layout.header) > 1 else None
 
-    def chunks(self, columns: list[str]) -> Iterator[Chunk]:
+    def chunks(self, columns: list[str]) -> Iterator[Records]:
         """The cells of these columns as binary arrays, with empty ones null."""
         if self.source.stamp() != self._stamp:
             raise InputError(f"{self.path!r} has changed since it was opened; open it again")
@@ -134,19 +135,19 @@ class DelimitedFile:
                 end = complete.match(text).end()  # type: ignore[union-attr]
                 text, rest = text[:end], text[end:]
                 is_regular = _matches(text, regular)
-            chunk = Chunk(self.path, delimiter, text, row, line, is_last)
+            chunk = Records(self.path, delimiter, text, row, line, is_last)
             if not (is_regular and self._parse_quickly(chunk, columns)):
                 self._parse_carefully(chunk, columns)
             if rest and (is_last or len(rest) > LONGEST_ROW):
                 raise InputError(
-                    f"{chunk.place(row_count(chunk), chunk.line_count)} opens a quote that is "
+                    f"{chunk.place(chunk.row_count, chunk.line_count)} opens a quote that is "
                     f"not closed at the end of a value: {_shown(rest)}; mend the line, or if "
                     "the file was cut short there, copy it again"
                 )
             if is_last and self.options.skip_footer != 0:
                 self._refuse_totals(chunk)
-            row, line = row + row_count(chunk), line + chunk.line_count
-            if row_count(chunk):
+            row, line = row + chunk.row_count, line + chunk.line_count
+            if chunk.row_count:
                 yield chunk
 
     def _lines(self, size: int) -> Generator[bytes]:
@@ -178,11 +179,11 @@ class DelimitedFile:
             end = start
         return end
 
-    def _parse_quickly(self, chunk: Chunk, columns: list[str]) -> bool:
+    def _parse_quickly(self, chunk: Records, columns: list[str]) -> bool:
         names, text = self.layout.names, chunk.text
         if self._header_line and self._header_line in text:
             return False
-        first = next(Chunk(self.path, chunk.delimiter, text[: 1 << 16], 0, 0).rows(), None)
+        first = next(Records(self.path, chunk.delimiter, text[: 1 << 16], 0, 0).rows(), None)
         # Excel can end every line with delimiters; the cells beyond the header must be empty.
         beyond = [f"\0{index}" for index in range(len(names), len(first.cells) if first else 0)]
         try:
@@ -212,7 +213,7 @@ class DelimitedFile:
         chunk.cells = {name: table[name].combine_chunks() for name in columns}
         return True
 
-    def _parse_carefully(self, chunk: Chunk, columns: list[str]) -> None:
+    def _parse_carefully(self, chunk: Records, columns: list[str]) -> None:
         width, header = len(self.layout.names), list(self.layout.header)
         wanted: dict[int, list[bytes | None]] = {self.layout.names.index(c): [] for c in columns}
         chunk.starts = []
@@ -228,23 +229,25 @@ class DelimitedFile:
             chunk.starts.append(row.start)
         chunk.cells = {self.layout.names[i]: pa.array(v, pa.binary()) for i, v in wanted.items()}
 
-    def _ragged(self, chunk: Chunk, row: Row) -> InputError:
+    def _ragged(self, chunk: Records, row: Row) -> InputError:
         index, width = len(chunk.starts or ()), len(self.layout.names)
         if len(row.cells) < width:
             advice = (
-                "if the file was cut short, copy it again; skip_footer=N leaves out N last lines "
-                "such as notes, and pad_rows=True takes absent values as missing"
+                f"if the file was cut short, copy it again; {option('skip_footer=')}N leaves out N "
+                f"last lines such as notes, and {option('pad_rows', True)} takes absent values "
+                "as missing"
             )
         else:
             advice = f"a value that holds {chunk.delimiter!r} must be in double quotes"
         if chunk.row + index <= 3:
-            advice += "; if the header was misjudged, give skip_rows= or delimiter="
+            advice += f"; if the header was misjudged, give {option('skip_rows=')} or "
+            advice += option("delimiter=")
         return InputError(
             f"{chunk.place(index, row.start)} has {len(row.cells)} values where the table has "
             f"{width} columns: {_shown(chunk.text.splitlines()[row.start])}; {advice}"
         )
 
-    def _refuse_totals(self, chunk: Chunk) -> None:
+    def _refuse_totals(self, chunk: Records) -> None:
         """Look near the end for a label such as Total, whichever columns are wanted."""
         start = self._end_without(chunk.text, 5)
         # A line within a quoted value is no label, and only the start of a line matters.
@@ -259,10 +262,14 @@ class DelimitedFile:
             if _TOTAL.fullmatch(label) and (from_end == 1 or chunk.text.count(label.encode()) == 1):
                 footer = from_end + (self.options.skip_footer or 0)
                 raise InputError(
-                    f"{chunk.place(row_count(chunk) - from_end)} looks like a row of totals: "
-                    f"{_shown(lines[row.start])}; skip_footer={footer} leaves it out, and "
-                    "skip_footer=0 keeps it as data"
+                    f"{chunk.place(chunk.row_count - from_end)} looks like a row of totals: "
+                    f"{_shown(lines[row.start])}; {totals_advice(footer)}"
                 )
+
+
+def totals_advice(footer: int) -> str:
+    leave, keep = option("skip_footer", footer), option("skip_footer", 0)
+    return f"{leave} leaves it out, and {keep} keeps it as data"
 
 
 def _starts_blank(cells: pa.ChunkedArray) -> bool:

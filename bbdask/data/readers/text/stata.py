@@ -14,12 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bbdask.data.columns import Field, Kind
+from bbdask.data.convert import arrow_kind
+from bbdask.data.readers.text.conversion import without_codes
 from bbdask.data.readers.text.dates import TIMESTAMP
-from bbdask.data.readers.text.options import TextOptions
-from bbdask.data.readers.text.plans import without_codes
-from bbdask.data.readers.text.streams import Source
+from bbdask.data.readers.text.options import TextOptions, as_type
+from bbdask.data.readers.text.streams import InputFile
 from bbdask.data.readers.text.table import TextFile
-from bbdask.errors import BBDaskError, InputError, StorageError, listing
+from bbdask.errors import BBDaskError, InputError, StorageError, listing, option
 
 CHUNK_BYTES = 16 << 20
 _FIRST_MISSING_CODE = 2_147_483_621  # labels from here on belong to ., .a, ..., .z
@@ -28,14 +29,19 @@ _LABELLED = pa.dictionary(pa.int32(), pa.string())
 
 @dataclass(frozen=True)
 class _Variable:
-    kind: Kind
+    """A column of one file: the type it is read as, and its value labels by code."""
+
     type: pa.DataType
     labels: dict[float, str]
-    precision: str | None = None
+    is_float32: bool
+
+    @property
+    def kind(self) -> Kind:
+        return arrow_kind(self.type)
 
 
 @contextmanager
-def _reader(source: Source) -> Iterator[Any]:
+def _reader(source: InputFile) -> Iterator[Any]:
     try:
         with (
             source.open() as stream,
@@ -50,7 +56,7 @@ def _reader(source: Source) -> Iterator[Any]:
         ) from error
 
 
-def _frames(source: Source, columns: list[str]) -> Iterator[tuple[int, pd.DataFrame]]:
+def _frames(source: InputFile, columns: list[str]) -> Iterator[tuple[int, pd.DataFrame]]:
     """Chunks of these columns, each with the number of rows before it."""
     with _reader(source) as reader:
         reader.variable_labels()  # reads the header
@@ -59,7 +65,7 @@ def _frames(source: Source, columns: list[str]) -> Iterator[tuple[int, pd.DataFr
             yield start, reader.read(rows, columns=columns)
 
 
-def _variables(source: Source, options: TextOptions) -> dict[str, _Variable]:
+def _variables(source: InputFile, options: TextOptions) -> dict[str, _Variable]:
     with _reader(source) as reader:
         label_sets = reader.value_labels()
         # pandas has no public way to a variable's storage type or its set of labels.
@@ -73,45 +79,44 @@ def _variables(source: Source, options: TextOptions) -> dict[str, _Variable]:
             if code < _FIRST_MISSING_CODE and str(code) not in (options.missing_in(name) or ())
         }
         if first[name].dtype.kind == "M":
-            variable = _Variable("time", TIMESTAMP, {})
+            to = TIMESTAMP
         elif not isinstance(stored, np.dtype) or stored.kind not in "if":
-            variable = _Variable("text", pa.string(), {})
+            to = pa.string()
         elif labels and options.types.get(name) != "number":
-            variable = _Variable("text", _LABELLED, labels)
+            to = _LABELLED
         else:
-            wide = pa.int64() if stored.kind == "i" else pa.float64()
-            variable = _Variable(
-                "number", wide, {}, "float32" if stored.name == "float32" else None
-            )
-        declared = options.types.get(name, variable.kind)
-        if declared == "text" and variable.kind in ("number", "text") and name in options.types:
-            variable = replace(variable, kind="text", type=pa.string())
-        elif declared != variable.kind:
+            to = pa.int64() if stored.kind == "i" else pa.float64()
+        variable = _Variable(to, labels if to == _LABELLED else {}, stored == np.float32)
+        declared = options.types.get(name)
+        if declared == "text" and variable.kind != "time":
+            variable = replace(variable, type=pa.string())
+        elif declared not in (None, variable.kind):
             raise InputError(
                 f"column {name!r} of {source.path!r} is stored as {variable.kind!r}, "
-                f"and types= cannot make it {declared!r}; convert it in Stata"
+                f"and {option('types=')} cannot make it {declared!r}; convert it in Stata"
             )
         variables[name] = variable
     return variables
 
 
 class StataTable(TextFile):
-    def __init__(self, sources: list[Source], options: TextOptions) -> None:
+    def __init__(self, sources: list[InputFile], options: TextOptions) -> None:
         self.files = [(source, _variables(source, options)) for source in sources]
         super().__init__({source.path: list(found) for source, found in self.files}, options)
         self._separate_codes()
-        self.schema = {}
-        for name in self.names:
-            variables = self._everywhere(name)
-            labels = (label for variable in variables for label in variable.labels.values())
-            missing = options.missing_in(name) or ()
-            levels = tuple(label for label in dict.fromkeys(labels) if label not in missing)
-            is_labelled = variables[0].type == _LABELLED
-            kind = variables[0].kind
-            is_narrow = kind == "number" and all(variable.precision for variable in variables)
-            self.schema[name] = Field(
-                kind, levels if is_labelled else None, precision="float32" if is_narrow else None
-            )
+        self.schema = {name: self._field(name) for name in self.names}
+
+    def file_rows(self) -> list[int]:
+        first = [_frames(source, list(variables)[:1]) for source, variables in self.files]
+        return [sum(len(frame) for _, frame in frames) for frames in first]
+
+    def _field(self, name: str) -> Field:
+        variables, missing = self._everywhere(name), self.options.missing_in(name) or ()
+        if variables[0].type == _LABELLED:
+            labels = dict.fromkeys(label for one in variables for label in one.labels.values())
+            return Field("text", tuple(label for label in labels if label not in missing))
+        is_narrow = all(one.kind == "number" and one.is_float32 for one in variables)
+        return Field(variables[0].kind, precision="float32" if is_narrow else None)
 
     def _separate_codes(self) -> None:
         """Add its code to each label that stands for several, as in "Springfield (2)"."""
@@ -137,8 +142,8 @@ class StataTable(TextFile):
             codes = used[index] if used else {*variable.labels, *_unlabelled(variable)}
             by_file.append({(c, variable.labels.get(c) or _digits(c)) for c in codes})
         # Files that number the same labels in their own ways, as `encode` does, match by label.
-        groups = by_file if self._is_recoded(name) else [set().union(*by_file)]
-        counts = [Counter(label for _, label in pairs) for pairs in groups]
+        code_books = by_file if self._is_recoded(name) else [set().union(*by_file)]
+        counts = [Counter(label for _, label in pairs) for pairs in code_books]
         shared = {label for count in counts for label in count if label and count[label] > 1}
         return shared - set(self.options.missing_in(name) or ())
 
@@ -168,7 +173,7 @@ class StataTable(TextFile):
         return (
             f"the files give column {name!r} different value labels, so rows were matched by "
             f"label, which merges the codes of {listing(x for x in counts if counts[x] > 1)}; "
-            f"types={{{name!r}: 'number'}} matches them by code"
+            f"{as_type(name, 'number')} matches them by code"
         )
 
     def _everywhere(self, name: str) -> list[_Variable]:
@@ -181,7 +186,7 @@ class StataTable(TextFile):
         if len(types) > 1:
             raise InputError(
                 f"column {name!r} is of different kinds in different files, or labelled only in "
-                f"some; say types={{{name!r}: 'text'}} or types={{{name!r}: 'number'}}"
+                f"some; say {as_type(name, 'text')} or {as_type(name, 'number')}"
             )
         return types.pop()
 
@@ -197,7 +202,7 @@ class StataTable(TextFile):
                 )
 
     def _values(
-        self, column: pd.Series, variable: _Variable, to: pa.DataType, source: Source, start: int
+        self, column: pd.Series, variable: _Variable, to: pa.DataType, source: InputFile, start: int
     ) -> pa.Array:
         name = str(column.name)
         missing = self.options.missing_in(name)
@@ -215,9 +220,9 @@ class StataTable(TextFile):
                 index = pc.index(pc.and_(codes.is_valid(), values.is_null()), True).as_py()
                 raise InputError(
                     f"column {name!r} has value labels, but none for {codes[index].as_py():g} in "
-                    f"row {start + index + 1} of {source.path!r}; say types={{{name!r}: 'number'}} "
-                    "for the numbers (with missing_values= for codes such as 'refused'), or "
-                    f"types={{{name!r}: 'text'}} for labels where there are any"
+                    f"row {start + index + 1} of {source.path!r}; say {as_type(name, 'number')} "
+                    f"for the numbers (with {option('missing_values=')} for codes such as "
+                    f"'refused'), or {as_type(name, 'text')} for labels where there are any"
                 )
             if values.null_count > codes.null_count:
                 values = pc.coalesce(values, pa.array(map(_digits, codes.to_pylist()), pa.string()))

@@ -6,7 +6,7 @@ import gzip
 import lzma
 import zipfile
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
@@ -15,7 +15,7 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 
-from bbdask.errors import BBDaskError, InputError, StorageError, listing
+from bbdask.errors import BBDaskError, InputError, StorageError, listing, option
 
 LONGEST_ROW = 16 << 20
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
@@ -37,11 +37,11 @@ _MARKS = {
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     """A file that can be opened again and again."""
 
     path: str
-    storage_options: dict[str, Any] | None = None
+    storage_options: Mapping[str, Any] | None = None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -113,7 +113,8 @@ class Source:
                 line += error.object[: error.start].decode(encoding, "replace").count("\n")
                 raise InputError(
                     f"{self.path!r}, line {line}: {error.object[error.start : error.end]!r} is "
-                    f"not {encoding} text; the file is damaged, or needs another encoding="
+                    f"not {encoding} text; the file is damaged, or needs another "
+                    + option("encoding=")
                 ) from None
 
 

@@ -1,4 +1,4 @@
-"""What a column holds, gathered chunk by chunk. `plans` draws the conclusions."""
+"""What a column holds, gathered chunk by chunk. `conversion` draws the conclusions."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 from bbdask.data.readers.text import dates, numbers
 from bbdask.data.readers.text.missing import is_missing
 from bbdask.data.readers.text.options import TextOptions
-from bbdask.data.readers.text.records import Chunk
+from bbdask.data.readers.text.records import Records
 from bbdask.data.zones import UNKNOWN_ZONE, zone_name
 
 MAX_DISTINCT = 1000
 
 
-class Sighting(NamedTuple):
+class Example(NamedTuple):
     value: str
     place: str
 
@@ -45,21 +45,21 @@ def cleaned(values: pa.Array) -> pa.Array:
 class Survey:
     """Evidence on one column, in bounded memory.
 
-    Values fall in the classes "number", "date" and "word", which `rows` counts and `distinct`
-    samples. `seen` has the first value of each class, and the first with each telling trait.
+    Values fall in the categories "number", "date" and "word", which `rows` counts and `distinct`
+    samples. `seen` has the first value of each, and the first with each telling trait.
     """
 
     name: str
     options: TextOptions
     rows: Counter[str] = field(default_factory=Counter)
     distinct: dict[str, set[str]] = field(default_factory=dict)
-    seen: dict[str, Sighting] = field(default_factory=dict)
+    seen: dict[str, Example] = field(default_factory=dict)
     #: Whether a semicolon file is among the sources, where 1.234 is often a whole number.
     continental: bool = False
     #: The minutes east of UTC that its times are written with.
     offsets: set[int] = field(default_factory=set)
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: Records) -> None:
         cells = chunk.cells[self.name]
         self.continental |= chunk.delimiter == ";"
         if "undecodable" in self.seen:
@@ -85,8 +85,8 @@ class Survey:
         self.sample("number", present)
         return True
 
-    def sample(self, group: str, values: pa.Array) -> None:
-        kept = self.distinct.setdefault(group, set())
+    def sample(self, category: str, values: pa.Array) -> None:
+        kept = self.distinct.setdefault(category, set())
         if len(kept) < MAX_DISTINCT:
             kept.update(pc.unique(values)[:MAX_DISTINCT].to_pylist())
 
@@ -97,20 +97,20 @@ class Survey:
             return UNKNOWN_ZONE if self.offsets else None
         return zone_name(timezone(timedelta(minutes=min(self.offsets))))
 
-    def _note_undecodable(self, chunk: Chunk) -> None:
+    def _note_undecodable(self, chunk: Records) -> None:
         for index, cell in enumerate(chunk.cells[self.name].to_pylist()):
             try:
                 (cell or b"").decode()
             except UnicodeDecodeError:
-                self.seen["undecodable"] = Sighting(cell.decode("latin-1"), chunk.place(index))
+                self.seen["undecodable"] = Example(cell.decode("latin-1"), chunk.place(index))
                 return
 
 
 class _Values:
-    """A chunk's distinct values, in order of first appearance, sorted into classes."""
+    """A chunk's distinct values, in order of first appearance, sorted into categories."""
 
     def __init__(
-        self, survey: Survey, chunk: Chunk, text: pa.Array, raw: pa.Array, counts: np.ndarray
+        self, survey: Survey, chunk: Records, text: pa.Array, raw: pa.Array, counts: np.ndarray
     ) -> None:
         self.survey, self.chunk, self.text = survey, chunk, text
         self.raw, self.values, self.counts = raw, cleaned(raw), counts
@@ -119,20 +119,20 @@ class _Values:
         if trait not in self.survey.seen and (mask := np.asarray(mask)).any():
             index = int(mask.argmax())
             place = self.chunk.place(pc.index(self.text, self.raw[index]).as_py())
-            self.survey.seen[trait] = Sighting(self.values[index].as_py(), place)
+            self.survey.seen[trait] = Example(self.values[index].as_py(), place)
 
     def note_matching(self, trait: str, pattern: str, among: np.ndarray) -> None:
         if trait not in self.survey.seen and among.any():
             self.note(trait, among & np.asarray(pc.match_substring_regex(self.values, pattern)))
 
-    def remove(self, group: str | None, mask: pa.Array | np.ndarray) -> None:
-        """Count these values in a class, and go on with the others."""
+    def remove(self, category: str | None, mask: pa.Array | np.ndarray) -> None:
+        """Count these values in a category, and go on with the others."""
         if not (mask := np.asarray(mask)).any():
             return
-        if group:
-            self.note(group, mask)
-            self.survey.rows[group] += int(self.counts[mask].sum())
-            self.survey.sample(group, self.values.filter(mask))
+        if category:
+            self.note(category, mask)
+            self.survey.rows[category] += int(self.counts[mask].sum())
+            self.survey.sample(category, self.values.filter(mask))
         self.raw, self.values = self.raw.filter(~mask), self.values.filter(~mask)
         self.counts = self.counts[~mask]
 

@@ -1,21 +1,20 @@
 """What the readers of all formats have in common."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 
 import pyarrow as pa
 
-from bbdask.data.columns import Schema
+from bbdask.data.readers.spool import SpooledSource
 from bbdask.data.readers.text.options import TextOptions
 from bbdask.errors import InputError, unknown_column
 
 
-class TextFile(ABC):
+class TextFile(SpooledSource):
     """One or more files as a table, with columns matched by name."""
 
-    schema: Schema
-
     def __init__(self, names_by_path: Mapping[str, Sequence[str]], options: TextOptions) -> None:
+        super().__init__()
         self.options, self._names_by_path = options, names_by_path
         self.names = list(dict.fromkeys(n for names in names_by_path.values() for n in names))
         for name in options.named_columns:
@@ -23,7 +22,6 @@ class TextFile(ABC):
                 raise unknown_column(name, self.names)
 
     def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        """These columns of all rows, in order. Every batch has the same types, and some rows."""
         if not columns:
             raise InputError("name at least one column to read")
         for name in columns:
@@ -37,13 +35,6 @@ class TextFile(ABC):
                     )
         return self._read(list(dict.fromkeys(columns)))
 
-    def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
-        """A warning for a column that is used as labels, if reading it makes two of them one.
-
-        A `thorough` search may take a pass over the column, and hold its distinct values in
-        memory. Any other looks at the first thousand or so that were read.
-        """
-        return None
-
     @abstractmethod
-    def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]: ...
+    def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        """The batches, none of them empty, of distinct columns that every file has."""

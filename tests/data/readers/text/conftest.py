@@ -3,7 +3,8 @@ import itertools
 import pyarrow as pa
 import pytest
 
-from bbdask.data.readers.text import delimited, open_text, records
+from bbdask.data.readers.text import delimited, records
+from bbdask.data.readers.text.opening import open_text
 
 
 @pytest.fixture

@@ -16,7 +16,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from bbdask.data.readers.text import open_text, records
+from bbdask.data.readers.text import records
+from bbdask.data.readers.text.opening import open_text
+from bbdask.data.sources import table
 from bbdask.errors import BBDaskWarning, InputError, InputTypeError, StorageError
 
 CLEAN = """\
@@ -267,3 +269,22 @@ def test_flights_agree_with_pandas(load):
     columns = ["arr_delay", "carrier", "tailnum"]
     expected = pd.read_csv(path, usecols=columns)
     pd.testing.assert_frame_equal(load(path, columns).to_pandas(), expected)
+
+
+@pytest.mark.parametrize("units", ["kg,cm,-", "kg,kg,", "-,cm,", "kg,cm,text"])
+def test_a_row_of_units_stops_a_read_of_any_column(tmp_path, units):
+    rows = "70,180,a\n60,165,b\n80,190,a\n"
+    for site, text in [("x", rows), ("y", f"{units}\n{rows}")]:
+        (tmp_path / f"site={site}").mkdir()
+        (path := tmp_path / f"site={site}" / "a.csv").write_text("weight,height,arm\n" + text)
+    message = r"has '(kg|cm)' in row 1 \(line 2\) of .*site=y.*, which is not a number; mend it"
+    for source, column in [(path, "height"), (path, "arm"), (tmp_path, "arm"), (tmp_path, "site")]:
+        with pytest.raises(InputError, match=message):
+            table(source).reader([column])
+        with pytest.raises(InputError, match=message):
+            len(table(source))
+
+
+@pytest.mark.parametrize("first", ["refused,refused,a", "NA,-,", "$5,k.A.,", "k.A.,170,"])
+def test_a_first_row_with_faults_is_not_taken_for_units(read, first):
+    assert len(read(f"pay,height,arm\n{first}\n70,180,a\n60,165,b\n", "arm")) == 3

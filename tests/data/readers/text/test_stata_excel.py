@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 
 from bbdask.data.columns import Field
-from bbdask.data.readers.text import open_text, stata
+from bbdask.data.readers.text import stata
+from bbdask.data.readers.text.opening import open_text
 from bbdask.errors import InputError, MissingExtraError, StorageError
 
 FRAME = pd.DataFrame(

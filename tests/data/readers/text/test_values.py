@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from bbdask.data.readers.text import open_text
+from bbdask.data.readers.text.opening import open_text
 from bbdask.data.zones import UNKNOWN_ZONE
 from bbdask.errors import BBDaskWarning, InputError
 

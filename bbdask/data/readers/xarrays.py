@@ -18,11 +18,12 @@ from bbdask.data.chunking import FILE_CHUNK_ROWS, even_lengths, regrouped
 from bbdask.data.columns import Column
 from bbdask.data.convert import arrow_field, as_column, declared, field_of
 from bbdask.data.locations import Location
+from bbdask.data.readers.formats import FileSet
 from bbdask.data.readers.lazy import ArrayColumn, ArraySource, array_column
 from bbdask.data.readers.memory import MemorySource
 from bbdask.data.readers.names import array_columns, name_of, positions, require_equal_lengths
 from bbdask.data.table import Source
-from bbdask.errors import InputError, StorageError, listing, require
+from bbdask.errors import InputError, StorageError, listing, option, require
 
 Variables = dict[str, xr.Variable]
 
@@ -42,18 +43,20 @@ _CF_KEYS = {
 def from_xarray(data: xr.Dataset | xr.DataArray, names: Sequence[str] | None) -> Source:
     variables, sizes = _variables(data, names)
     in_memory = all(v._in_memory and not _is_coded(v) for v in variables.values())
-    source = _in_memory(variables, sizes) if in_memory else ArraySource(_lazy(variables, sizes))
+    source = (
+        _in_memory(variables, sizes) if in_memory else ArraySource(_lazy_columns(variables, sizes))
+    )
     origins = {part.encoding.get("source") for part in (data, *variables.values())}
     source.locations = [Location.of(o) for o in origins if isinstance(o, str) and "://" not in o]
     return source
 
 
-def from_netcdf(files: Sequence[Location], names: Sequence[str] | None) -> "StackedSource":
-    return StackedSource({str(file): _netcdf_columns(file, names) for file in files})
+def from_netcdf(files: FileSet) -> Source:
+    return StackedSource({str(at): _netcdf_columns(at, files.columns) for at in files.locations})
 
 
-def from_zarr(folders: Sequence[Location], names: Sequence[str] | None) -> "StackedSource":
-    return StackedSource({str(folder): _zarr_columns(folder, names) for folder in folders})
+def from_zarr(files: FileSet) -> Source:
+    return StackedSource({str(at): _zarr_columns(at, files.columns) for at in files.locations})
 
 
 def from_zarr_array(array: Any, names: Sequence[str] | None) -> Source:
@@ -75,7 +78,8 @@ def _variables(
     if len(shapes) > 1:
         raise InputError(
             f"the variables {listing(shapes.values())} have different dimensions, so they are "
-            "not columns of one table; choose variables of the same dimensions with columns="
+            "not columns of one table; choose variables of the same dimensions with "
+            + option("columns=")
         )
     sizes = dict(next(iter(leading.values())).sizes) if leading else {}
     fitting = {n: v for n, v in chosen.items() if v.dims and set(v.dims) <= set(sizes)}
@@ -106,21 +110,15 @@ def _as_dataset(array: xr.DataArray, names: Sequence[str] | None) -> xr.Dataset:
 
 def _in_memory(variables: Variables, sizes: dict[Any, int]) -> Source:
     def fetch(name: str) -> Any:
-        variable = variables[name]
         if len(sizes) == 1:
-            return _data(variable)
-        return variable.to_base_variable().set_dims(sizes).values.reshape(-1)
+            return variables[name].data
+        return variables[name].to_base_variable().set_dims(sizes).values.reshape(-1)
 
-    schema = {name: field_of(_data(variable, flat=True)) for name, variable in variables.items()}
-    return MemorySource(schema, math.prod(sizes.values()), fetch)
-
-
-def _data(variable: xr.Variable, flat: bool = False) -> Any:
-    data = variable.data
-    return data.reshape(-1) if flat and data.dtype.kind == "O" and data.ndim > 1 else data
+    flat = {n: v.data.ravel() if v.dtype == object else v.data for n, v in variables.items()}
+    return MemorySource({n: field_of(v) for n, v in flat.items()}, math.prod(sizes.values()), fetch)
 
 
-def _lazy(variables: Variables, sizes: dict[Any, int]) -> dict[str, ArrayColumn]:
+def _lazy_columns(variables: Variables, sizes: dict[Any, int]) -> dict[str, ArrayColumn]:
     first, *rest = sizes or [None]
     step = max(1, FILE_CHUNK_ROWS // max(1, math.prod(sizes[dim] for dim in rest)))
     columns = {}
@@ -156,14 +154,14 @@ def _decoded(column: ArrayColumn, variable: xr.Variable) -> ArrayColumn:
     if variable.dtype.kind == "M":
         return replace(column, field=arrow_field(pa.timestamp("s", variable.attrs["bbdask_zone"])))
     if "missing_label" in variable.attrs:
-        return replace(column, decode=partial(_without, variable.attrs["missing_label"]))
+        return replace(column, decode=partial(_text_without, variable.attrs["missing_label"]))
     if variable.dtype.kind not in "if":
         return column
     levels = pd.Index(variable.attrs["levels"])
     return replace(column, field=declared(levels), decode=partial(_from_codes, levels))
 
 
-def _without(label: str, values: np.ndarray) -> Column:
+def _text_without(label: str, values: np.ndarray) -> Column:
     return as_column(np.ma.MaskedArray(values, values == label), "text")
 
 
@@ -174,7 +172,7 @@ def _from_codes(levels: pd.Index, codes: np.ndarray) -> Column:
 
 def _netcdf_columns(file: Location, names: Sequence[str] | None) -> dict[str, ArrayColumn]:
     variables, sizes = _variables(_open_netcdf(file), names)
-    columns = _lazy(variables, sizes)
+    columns = _lazy_columns(variables, sizes)
     for name, variable in variables.items():
         if variable.dtype.kind == "f" and "_FillValue" not in variable.encoding:
             array = columns[name].array.map_blocks(_without_default_fill, dtype=variable.dtype)
@@ -218,12 +216,12 @@ def _zarr_columns(folder: Location, names: Sequence[str] | None) -> dict[str, Ar
             opened = xr.open_zarr(
                 store, consolidated=False, chunks=None, create_default_indexes=False
             )
-            return _lazy(*_variables(opened[sorted(opened.data_vars, key=str)], names))
+            return _lazy_columns(*_variables(opened[sorted(opened.data_vars, key=str)], names))
     chosen = {name: arrays[name] for name in positions(arrays, names)}
     if wide := [name for name, array in chosen.items() if array.ndim != 1]:
         raise InputError(
             f"in {str(folder)!r}, {listing(wide)} is not one-dimensional; "
-            "choose others with columns=, or give the path of that one array"
+            f"choose others with {option('columns=')}, or give the path of that one array"
         )
     require_equal_lengths({name: array.shape[0] for name, array in chosen.items()})
     return {name: _zarr_column(array) for name, array in chosen.items()}
@@ -268,28 +266,23 @@ class StackedSource(ArraySource):
     """The rows of all files, one after the other."""
 
     def __init__(self, files: Mapping[str, dict[str, ArrayColumn]]) -> None:
+        def types(columns: dict[str, ArrayColumn]) -> dict[str, Any]:
+            return {
+                name: (column.index, column.field, column.array.dtype.kind.replace("i", "f"))
+                for name, column in columns.items()
+            }
+
         (first_name, first), *_ = files.items()
         for name, columns in files.items():
-            kinds = [
-                {
-                    n: (c.index, c.field, c.array.dtype.kind.replace("i", "f"))
-                    for n, c in each.items()
-                }
-                for each in (first, columns)
-            ]
-            if kinds[0] != kinds[1]:
-                differing = [n for n in kinds[0] | kinds[1] if kinds[0].get(n) != kinds[1].get(n)]
+            usual, own = types(first), types(columns)
+            if differing := [n for n in usual | own if usual.get(n) != own.get(n)]:
                 raise InputError(
                     f"{name!r} and {first_name!r} differ in {listing(differing)}; "
-                    "choose columns that all files share, with columns="
+                    f"choose columns that all files share, with {option('columns=')}"
                 )
         self._files = list(files.values())
-        super().__init__(
-            {
-                name: replace(column, array=da.concatenate([f[name].array for f in self._files]))
-                for name, column in first.items()
-            }
-        )
+        joined = {name: da.concatenate([f[name].array for f in self._files]) for name in first}
+        super().__init__({name: replace(first[name], array=joined[name]) for name in first})
 
     def file_rows(self) -> list[int]:
         return [len(next(iter(columns.values())).array) for columns in self._files]
