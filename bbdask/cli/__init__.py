@@ -2,20 +2,21 @@
 
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from bbdask.cli import terminal
 from bbdask.cli.parser import UsageError, parse
 from bbdask.cli.wording import in_flags
-from bbdask.errors import BBDaskError, BBDaskWarning
+from bbdask.errors import BBDaskError, BBDaskWarning, message_of
+from bbdask.runtime.slurm.sigterm import exit_on_sigterm
 
 __all__ = ["main"]
 
-# The last three are 128 plus a signal's number, as a shell reports them.
-FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED, TERMINATED = 1, 2, 130, 141, 143
+# The last two are 128 plus a signal's number, as a shell reports them.
+FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,8 +36,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     0
     """
     try:
-        with _exit_on_sigterm():
-            return _run(sys.argv[1:] if argv is None else argv)
+        with ExitStack() as stack:
+            exit_on_sigterm(stack)
+            args = parse(sys.argv[1:] if argv is None else argv)
+            stack.enter_context(_plain_warnings())
+            from bbdask.cli import commands
+
+            getattr(commands, args.command)(args)
     except SystemExit as end:
         return int(end.code or 0)
     except BrokenPipeError:
@@ -45,25 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None:  # Python now waits for running tasks; a second Ctrl-C need not
             signal.signal(signal.SIGINT, signal.SIG_DFL)
         return INTERRUPTED
-
-
-def _run(argv: Sequence[str]) -> int:
-    by = None
-    try:
-        args = parse(argv)
-        by = vars(args).get("by")
-        with _plain_warnings(by):
-            from bbdask.cli import commands
-
-            getattr(commands, args.command)(args)
-    except BrokenPipeError:
-        raise
-    except UsageError as error:
-        terminal.complain("error", str(error))
-        return MISUSED
     except (BBDaskError, OSError) as error:
-        terminal.complain("error", in_flags(str(error), by))
-        return FAILED
+        terminal.complain("error", in_flags(message_of(error)))
+        return MISUSED if isinstance(error, UsageError) else FAILED
     except MemoryError:
         terminal.complain("error", "out of memory; lower --threads, --chunk-rows or --subset-size")
         return FAILED
@@ -71,13 +61,13 @@ def _run(argv: Sequence[str]) -> int:
 
 
 @contextmanager
-def _plain_warnings(by: str | None) -> Iterator[None]:
+def _plain_warnings() -> Iterator[None]:
     said = set()
 
-    def show(message: Warning | str, *where: object, **more: object) -> None:
+    def show(message: Any, *where: object, **more: object) -> None:
         # The library gathers all its doubts in one warning, a line each.
-        ours = isinstance(message, BBDaskWarning)
-        for line in in_flags(str(message), by).splitlines() if ours else [str(message)]:
+        text = in_flags(message_of(message))
+        for line in text.splitlines() if isinstance(message, BBDaskWarning) else [text]:
             if line not in said:
                 said.add(line)
                 terminal.complain("warning", line)
@@ -86,16 +76,3 @@ def _plain_warnings(by: str | None) -> Iterator[None]:
         warnings.simplefilter("always", BBDaskWarning)
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def _exit_on_sigterm() -> Iterator[None]:
-    """Remove scratch files and stop the workers also when a batch system ends the job."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)

@@ -5,7 +5,6 @@ import io
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from dask.utils import format_bytes
 from bbdask.cli.terminal import printable
 from bbdask.cli.wording import in_flags
 from bbdask.posterior import display
-from bbdask.posterior.diagnostics import as_text, digest
+from bbdask.posterior.diagnostics import check_lines
+from bbdask.posterior.intervals import IntervalKind
 from bbdask.posterior.result import Posterior, record_of
 
 FORMAT_VERSION = 1
@@ -24,7 +24,9 @@ INTERVALS = {"equal": "equal-tailed", "hdi": "highest-density", "simultaneous": 
 FACTS = ("method", "seed", "n", "n_dropped", "sample_coverage")
 
 
-def of_posterior(posterior: Posterior, form: str | None, level: float, interval: str) -> str:
+def of_posterior(
+    posterior: Posterior, form: str | None, level: float, interval: IntervalKind
+) -> str:
     sample, run = record_of(posterior)
     summary, by = posterior.summary(level), sample.by
     if interval != "equal":
@@ -38,11 +40,9 @@ def of_posterior(posterior: Posterior, form: str | None, level: float, interval:
     if form == "csv":
         return _csv([row | facts for row in rows])
     checks = {
-        name: asdict(check) | {"message": in_flags(check.message, by)}
-        for name, check in posterior.diagnostics.items()
+        name: dict(status=it.status, message=in_flags(it.message), terms=it.terms, value=it.value)
+        for name, it in posterior.diagnostics.items()
     }
-    for check in checks.values():
-        del check["name"]
     return _json(
         model=run.model,
         **facts,
@@ -75,38 +75,33 @@ def of_plan(forecasts: pd.DataFrame, form: str | None) -> str:
 def _table(posterior: Posterior, summary: pd.DataFrame, intervals: str) -> str:
     """As a posterior prints in Python, but with every row, and at any level."""
     sample, run = record_of(posterior)
-    names = ["mean", "sd", "lower", "upper"]
-    if (summary["center_se"] > 0).any():
-        names.append("center_se")
+    table = display.rounded_table(summary).rename(index=lambda label: printable(str(label)))
+    if "center_se" in table:
         intervals += "; they include center_se, the error of a centre from only some rows"
-    cells = {name: list(map(display.rounded, summary[name], summary["sd"])) for name in names}
-    table = pd.DataFrame(cells, summary.index).rename(index=lambda label: printable(str(label)))
     table.index.names = [printable(str(name)) for name in table.index.names]
-    with pd.option_context("display.max_colwidth", None):
-        body = table.to_string()
-    above = [*display.facts_of(sample, run), ("Intervals", intervals)]
-    below = [(head, in_flags(text, sample.by)) for head, text in digest(posterior.diagnostics)]
-    parts = [printable(display.title_of(run)), _lines(above), body, _lines(below)]
-    return "".join(f"{part}\n" for part in parts if part)
+    above = _printable([*display.facts_of(sample, run), ("Intervals", intervals)])
+    below = [(head, in_flags(text)) for head, text in check_lines(posterior.diagnostics)]
+    title = printable(display.title_of(run))
+    return display.laid_out(title, above, table, _printable(below)) + "\n"
 
 
-def _lines(pairs: list[tuple[str, str]]) -> str:
-    return as_text((printable(heading), printable(text)) for heading, text in pairs)
+def _printable(lines: display.Lines) -> display.Lines:
+    return [(printable(heading), printable(text)) for heading, text in lines]
 
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    return _plain(frame.reset_index().to_dict("records"))
+    return _for_json(frame.reset_index().to_dict("records"))
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     """Only what JSON has. A number that is not finite becomes None."""
     match value:
         case Mapping():
-            return {name: _plain(item) for name, item in value.items()}
+            return {name: _for_json(item) for name, item in value.items()}
         case list() | tuple():
-            return [_plain(item) for item in value]
+            return [_for_json(item) for item in value]
         case np.number() | np.bool_():
-            return _plain(value.item())
+            return _for_json(value.item())
         case float():
             return value if math.isfinite(value) else None
         case None | str() | int():
@@ -117,7 +112,7 @@ def _plain(value: Any) -> Any:
 
 
 def _json(**content: Any) -> str:
-    whole = _plain({"format_version": FORMAT_VERSION, **content})
+    whole = _for_json({"format_version": FORMAT_VERSION, **content})
     return json.dumps(whole, indent=2, allow_nan=False) + "\n"
 
 
@@ -125,11 +120,11 @@ def _csv(rows: list[dict[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow(rows[0])
-    writer.writerows(map(_inert, row.values()) for row in rows)
+    writer.writerows(map(_escape_formula, row.values()) for row in rows)
     return text.getvalue()
 
 
-def _inert(value: Any) -> Any:
+def _escape_formula(value: Any) -> Any:
     """A spreadsheet takes text after an apostrophe as text, and never as a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@＝＋－＠"))
     return f"'{value}" if risky else value

@@ -7,11 +7,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from bbdask.cli.parser import UsageError, flag
 from bbdask.data.table import Table
 from bbdask.errors import StorageError, require
-from bbdask.posterior.files import atomic
+from bbdask.posterior.archive import atomic
 from bbdask.posterior.result import Posterior, record_of
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -62,7 +63,8 @@ def write_plot(posterior: Posterior, args: Namespace, level: float) -> None:
     sample, _ = record_of(posterior)
     labels = {str(group): group for group in sample.groups}
     groups = args.plot_groups and [labels.get(group, group) for group in args.plot_groups]
-    kind, target = args.plot_kind or "intervals", Path(os.path.expanduser(args.plot))
+    kind: Any = args.plot_kind or "intervals"
+    target = Path(os.path.expanduser(args.plot))
     figure = posterior.plot(kind, terms=args.plot_terms, groups=groups, level=level)
     try:
         with atomic(target, bool(args.overwrite)) as stream:

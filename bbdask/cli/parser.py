@@ -65,7 +65,7 @@ def _level(text: str) -> float:
     return number(text)
 
 
-def _filled(text: str) -> str:
+def _nonempty(text: str) -> str:
     if not text.strip():
         raise argparse.ArgumentTypeError("it is empty; is a shell variable not set?")
     return text
@@ -101,7 +101,7 @@ OF_METHODS: Flags = {
     "weights": (COLUMN, "sampling weights"),
     "by": (COLUMN, "one posterior for each value, drawn jointly"),
     "missing": ({"choices": ("drop", "raise")}, "rows that lack a value (default: drop and count)"),
-    "checkpoint": ({"type": _filled, "metavar": "FOLDER"}, "the same command resumes from it"),
+    "checkpoint": ({"type": _nonempty, "metavar": "FOLDER"}, "the same command resumes from it"),
     "tolerance": (NUMBER, "stop at this relative Monte Carlo error"),
     "subset_size": (WHOLE, "rows, or clusters, in a subset (blbb, sdbb, asymptotic)"),
     "gamma": (NUMBER, "a subset size of n^X (blbb, sdbb, asymptotic)"),
@@ -115,7 +115,7 @@ OF_METHODS: Flags = {
 }
 OF_PLAN = ("budget", "draws", "subset_size", "gamma", "shuffled", "cluster", "weights", "by")
 OF_SHUFFLE: Flags = {
-    "to": ({"type": _filled, "metavar": "STORE", "required": True}, "a folder or URL to write"),
+    "to": ({"type": _nonempty, "metavar": "STORE", "required": True}, "a folder or URL to write"),
     "subset_size": (WHOLE, "rows, or clusters, in a subset (default: n^0.8, up to 64 MB)"),
     "cluster": (COLUMN, "rows with equal values stay together"),
     "seed": OF_METHODS["seed"],
@@ -152,17 +152,20 @@ OF_TEXT: Flags = {
 OF_WORKERS: Flags = {
     "threads": (WHOLE | {"type": _count}, "threads (default: all cores; with --workers, 1 each)"),
     "workers": (WHOLE | {"type": _count}, "start this many processes on this machine"),
-    "scheduler": ({"type": _filled, "metavar": "ADDRESS"}, "a running Dask scheduler"),
-    "scratch": ({"type": _filled, "metavar": "FOLDER"}, "for temporary files; workers must see it"),
+    "scheduler": ({"type": _nonempty, "metavar": "ADDRESS"}, "a running Dask scheduler"),
+    "scratch": (
+        {"type": _nonempty, "metavar": "FOLDER"},
+        "for temporary files; workers must see it",
+    ),
 }
 FORMAT: Flags = {
     "format": ({"choices": ("table", "json", "csv")}, "what to print (default: table)")
 }
-SAVE: Flags = {"save": ({"type": _filled, "metavar": "FILE"}, "keep the posterior, for `show`")}
+SAVE: Flags = {"save": ({"type": _nonempty, "metavar": "FILE"}, "keep the posterior, for `show`")}
 OF_RESULTS: Flags = {
     "level": (NUMBER | {"type": _level}, "the probability in an interval (default: 0.95)"),
     "interval": ({"choices": ("equal", "hdi", "simultaneous")}, "those printed (default: equal)"),
-    "plot": ({"type": _filled, "metavar": "FILE"}, "draw to a .png, .pdf or .svg file"),
+    "plot": ({"type": _nonempty, "metavar": "FILE"}, "draw to a .png, .pdf or .svg file"),
     "plot_kind": ({"choices": PLOT_KINDS}, "what to draw (default: intervals)"),
     "plot_terms": (SEVERAL | {"metavar": "TERM"}, "the terms to draw (default: all)"),
     "plot_groups": (SEVERAL | {"metavar": "VALUE"}, "the --by groups to draw (default: all)"),
@@ -244,7 +247,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         _add(reader.add_argument_group("where the work runs"), OF_WORKERS)
 
     show = command("show", "SAVED", "print or plot a saved posterior")
-    show.add_argument("saved", type=_filled, metavar="SAVED", help="a file from fit --save")
+    show.add_argument("saved", type=_nonempty, metavar="SAVED", help="a file from fit --save")
     _add(show.add_argument_group("output"), FORMAT | OF_RESULTS)
     return parser.parse_args(list(argv) or ["--help"])
 

@@ -40,7 +40,7 @@ def running(args: Namespace) -> Iterator[None]:
 
 @contextmanager
 def _on_cluster(args: Namespace) -> Iterator[None]:
-    from distributed import Client, KilledWorker
+    from distributed import Client, KilledWorker, LocalCluster
     from distributed.comm import CommClosedError
     from distributed.utils import silence_logging_cmgr
 
@@ -54,7 +54,17 @@ def _on_cluster(args: Namespace) -> Iterator[None]:
         else:
             stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
             with _ctrl_c_held():
-                cluster = stack.enter_context(_local_cluster(args))
+                cluster = LocalCluster(
+                    n_workers=args.workers,
+                    threads_per_worker=args.threads or 1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    # HTTP is served even without a dashboard, by default on a fixed port.
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.CRITICAL,
+                    local_directory=args.scratch and os.path.expanduser(args.scratch),
+                )
+                stack.enter_context(cluster)
                 stack.enter_context(Client(cluster))
         try:
             yield
@@ -99,21 +109,6 @@ async def _kind_at(address: str) -> str:
 
     async with rpc(address, connection_args=Security().get_connection_args("client")) as server:
         return (await server.identity())["type"]
-
-
-def _local_cluster(args: Namespace) -> Any:
-    from distributed import LocalCluster
-
-    return LocalCluster(
-        n_workers=args.workers,
-        threads_per_worker=args.threads or 1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        # The scheduler serves HTTP even without a dashboard, by default on a fixed port.
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        silence_logs=logging.CRITICAL,
-        local_directory=args.scratch and os.path.expanduser(args.scratch),
-    )
 
 
 @contextmanager

@@ -6,7 +6,7 @@ columns × batches (× draws), where a column is one term of one group. Failed d
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,9 @@ PERCENTILES = {"normal_unbiased": 3 / 8, "linear": 1.0}
 # Tukey's lambda distribution is close to normal at this shape, and has a closed-form quantile.
 TUKEY = 0.14
 
+Percentiles: TypeAlias = Literal["normal_unbiased", "linear"]
 # A value per column, and the variance of its Monte Carlo error.
-Estimate: TypeAlias = tuple[np.ndarray, np.ndarray]
+WithVariance: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 def draws_needed(tail: float) -> int:
@@ -78,11 +79,11 @@ class Batches:
             return self
         return Batches.of(self.ordered.reshape(len(self.ordered), -1).T)
 
-    def short(self, needed: int) -> np.ndarray:
+    def too_few(self, needed: int) -> np.ndarray:
         """The columns in which some batch has draws, but fewer than `needed`."""
         return np.count_nonzero((self.counts > 0) & (self.counts < needed), axis=1) > 0
 
-    def average(self, values: np.ndarray, variances: np.ndarray | float = 0.0) -> Estimate:
+    def average(self, values: np.ndarray, variances: np.ndarray | float = 0.0) -> WithVariance:
         """The size-weighted mean over the batches that have a value.
 
         Its variance comes from the spread between batches. Few batches may agree by luck,
@@ -100,10 +101,10 @@ class Batches:
         within = np.vecdot(squared, np.where(known, variances, 0))
         return lowest[:, 0] + mean, np.where(between > 0, np.fmax(between, within), within)
 
-    def mean(self) -> Estimate:
+    def mean(self) -> WithVariance:
         return self.average(self.means, divide(self.sds**2, self.counts))
 
-    def sd(self) -> Estimate:
+    def sd(self) -> WithVariance:
         """The averaged sd, with no more small-sample bias than one sd of all the draws has."""
         freedom = np.maximum(self.counts - 1, 0)
         sds = self.sds * divide(_sd_bias(freedom.sum(1, keepdims=True)), _sd_bias(freedom))
@@ -112,13 +113,13 @@ class Batches:
 
     def percentiles(self, probability: float, rule: str = "normal_unbiased") -> np.ndarray:
         """Each batch's own quantile."""
-        return self._at(self._position(probability, rule))
+        return self._value_at(self._position(probability, rule))
 
-    def quantile(self, probability: float, rule: str, stretch: np.ndarray) -> Estimate:
+    def quantile(self, probability: float, rule: str, stretch: np.ndarray) -> WithVariance:
         """mean + stretch · (quantile − mean), from the pooled draws where a batch has too few."""
-        short = self.short(draws_needed(min(probability, 1 - probability)))
+        too_few = self.too_few(draws_needed(min(probability, 1 - probability)))
         value, variance = self.average(*self._stretched(probability, rule, stretch))
-        if self.counts.shape[1] == 1 or not short.any():
+        if self.counts.shape[1] == 1 or not too_few.any():
             return value, variance
         pooled = self.pooled
         ends, variances = pooled._stretched(probability, rule, stretch)
@@ -128,13 +129,13 @@ class Batches:
         inflation = between * pooled.counts[:, 0] / (probability * (1 - probability))
         ends = ends[:, 0] + (1 - stretch) * (self.mean()[0] - pooled.means[:, 0])
         variances = variances[:, 0] * np.maximum(inflation, 1)
-        return np.where(short, ends, value), np.where(short, variances, variance)
+        return np.where(too_few, ends, value), np.where(too_few, variances, variance)
 
     def _position(self, probability: float, rule: str) -> np.ndarray:
         offset = PERCENTILES[rule]
-        return self._within(probability * (self.counts + 1 - 2 * offset) + offset - 1)
+        return self._clipped(probability * (self.counts + 1 - 2 * offset) + offset - 1)
 
-    def _within(self, position: np.ndarray) -> np.ndarray:
+    def _clipped(self, position: np.ndarray) -> np.ndarray:
         return np.maximum(np.minimum(position, self.counts - 1), 0)
 
     def _score(self, position: np.ndarray) -> np.ndarray:
@@ -142,23 +143,24 @@ class Batches:
         share = (position + 0.625) / (np.maximum(self.counts, 1) + 0.25)
         return share**TUKEY - (1 - share) ** TUKEY
 
-    def _at(self, position: np.ndarray) -> np.ndarray:
+    def _value_at(self, position: np.ndarray) -> np.ndarray:
         left, right = (
             np.take_along_axis(self.ordered, side(position).astype(int)[..., None], -1)[..., 0]
             for side in (np.floor, np.ceil)
         )
         return left + (position % 1) * (right - left)
 
-    def _stretched(self, probability: float, rule: str, stretch: np.ndarray) -> Estimate:
+    def _stretched(self, probability: float, rule: str, stretch: np.ndarray) -> WithVariance:
         """Each batch's stretched quantile and its variance, by the delta method."""
         position = self._position(probability, rule)
-        quantile = self._at(position)
+        quantile = self._value_at(position)
         # The rank of a quantile is binomial; the draws' spacing turns ranks into values. That
         # spacing changes fast in a tail, so it is measured against a normal sample's.
         rank_variance = self.counts * probability * (1 - probability)
-        reach = np.maximum(np.sqrt(rank_variance), 1)
-        low, high = self._within(position - reach), self._within(position + reach)
-        slope = divide(self._at(high) - self._at(low), self._score(high) - self._score(low))
+        bandwidth = np.maximum(np.sqrt(rank_variance), 1)
+        low, high = self._clipped(position - bandwidth), self._clipped(position + bandwidth)
+        rise = self._value_at(high) - self._value_at(low)
+        slope = divide(rise, self._score(high) - self._score(low))
         per_rank = TUKEY * (probability ** (TUKEY - 1) + (1 - probability) ** (TUKEY - 1))
         spacing = slope * per_rank / (self.counts + 2)
         variance = spacing**2 * rank_variance

@@ -2,19 +2,22 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from bbdask.errors import InputError, listing
+from bbdask.errors import InputError, listing, option
 from bbdask.posterior.record import Run, Sample
 from bbdask.posterior.summaries import summarize, summarize_steps, widened_roots
 
+CHOOSERS = option("terms= and groups=")
+
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Plotted:
     """One of the posteriors in a figure."""
 
     label: str
@@ -34,13 +37,19 @@ class Source:
     def widened(self) -> np.ndarray:
         return widened_roots(self.sample)
 
+    @cached_property
+    def cells(self) -> dict[tuple[Any, str], tuple[int, ...]]:
+        """Where each (group, term) is in the arrays. Without `by`, the group is None."""
+        pairs = product(self.sample.groups or (None,), self.sample.terms)
+        return dict(zip(pairs, np.ndindex(self.sample.estimate.shape), strict=True))
+
 
 @dataclass(frozen=True)
 class Curve:
-    source: Source
+    source: Plotted
     term: str
     group: str  # empty without `by`
-    cell: tuple[int, int]
+    cell: tuple[int, ...]
 
     def __getitem__(self, column: str) -> float:
         return float(self.source.summary[column][self.cell])
@@ -50,42 +59,27 @@ class Curve:
         return array[..., self.cell[0], self.cell[1]]
 
 
-def labelled(given: Sequence[tuple[str | None, Sample, Run]], level: float) -> list[Source]:
-    """Label each posterior as the user did, or by its method, numbered where that repeats."""
-    labels = [run.method if label is None else str(label) for label, _, run in given]
-    counts = Counter(labels)
+def numbered(sources: Sequence[Plotted]) -> list[Plotted]:
+    """The posteriors, with their places added to the labels that repeat."""
+    counts = Counter(source.label for source in sources)
     return [
-        Source(label if counts[label] == 1 else f"{label} ({place})", sample, run, level)
-        for place, (label, (_, sample, run)) in enumerate(zip(labels, given, strict=True), 1)
+        source if counts[source.label] == 1 else replace(source, label=f"{source.label} ({place})")
+        for place, source in enumerate(sources, 1)
     ]
 
 
-def select(sources: Sequence[Source], terms: Any, groups: Any) -> list[Curve]:
+def select(sources: Sequence[Plotted], terms: Any, groups: Any) -> list[Curve]:
     """The curves of the chosen terms and groups, ordered by term, then group, then source."""
     terms = _chosen("term", terms, [term for each in sources for term in each.sample.terms])
     known = [group for each in sources for group in each.sample.groups]
     groups = [None, *_chosen("group", groups, known)]
-    places = [
-        (
-            {group: at for at, group in enumerate(each.sample.groups or (None,))},
-            {term: at for at, term in enumerate(each.sample.terms)},
-        )
-        for each in sources
-    ]
     curves = [
-        Curve(
-            source,
-            term,
-            "" if group is None else f"{source.sample.by}={group}",
-            (group_at[group], term_at[term]),
-        )
-        for term in terms
-        for group in groups
-        for source, (group_at, term_at) in zip(sources, places, strict=True)
-        if group in group_at and term in term_at
+        Curve(each, term, "" if group is None else f"{each.sample.by}={group}", cell)
+        for term, group, each in product(terms, groups, sources)
+        if (cell := each.cells.get((group, term)))
     ]
     if not curves:
-        raise InputError("terms= and groups= leave nothing to plot; name at least one of each")
+        raise InputError(f"{CHOOSERS} leave nothing to plot; name at least one of each")
     return curves
 
 
@@ -95,6 +89,7 @@ def _chosen(what: str, wanted: Any, known: list[Any]) -> list[Any]:
         return list(distinct)
     wanted = list(dict.fromkeys(wanted)) if np.ndim(wanted) else [wanted]
     if unknown := [name for name in wanted if name not in distinct]:
-        there = f"its {what}s are {listing(distinct, 12)}" if distinct else "it was run without by="
+        ungrouped = f"it was run without {option('by=')}"
+        there = f"its {what}s are {listing(distinct, 12)}" if distinct else ungrouped
         raise InputError(f"the posterior has no {what} {listing(unknown)}; {there}")
     return wanted

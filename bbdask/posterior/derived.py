@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.errors import InputError, InputTypeError, listing
+from bbdask.errors import InputError, InputTypeError, Message, listing, option
 from bbdask.posterior.batches import Batches, divide
 from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.labels import as_data_array, column_names
-from bbdask.posterior.outputs import Output, read_output
+from bbdask.posterior.outputs import Derived, read_output
 from bbdask.posterior.record import Run, Sample, Step
 from bbdask.posterior.summaries import batches_of, widened_roots
 
@@ -30,12 +30,12 @@ BEFORE = "Before apply: "
 
 
 @dataclass(frozen=True)
-class Transform:
+class DrawFunction:
     """f on plain (draws, groups, terms) arrays; NaN where it fails, or uses a failed input."""
 
     f: Callable[[Any], Any]
     source: Sample
-    first: Output
+    first: Derived
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if len(values) == 1:  # so that f may squeeze
@@ -62,7 +62,7 @@ class Transform:
         return output.values
 
 
-def _call(f: Callable[[Any], Any], sample: Sample, values: np.ndarray) -> Output:
+def _call(f: Callable[[Any], Any], sample: Sample, values: np.ndarray) -> Derived:
     given = as_data_array(sample, values.copy())
     with np.errstate(all="ignore"):
         try:
@@ -77,15 +77,14 @@ def _call(f: Callable[[Any], Any], sample: Sample, values: np.ndarray) -> Output
 
 
 def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, Run, list[Check]]:
-    """The sample and run of f(draws), and what the user should know about them."""
+    """The sample and run of f(draws), and the doubts about them."""
     if not callable(f):
         raise InputTypeError(f"apply takes a function of the draws, not {type(f).__name__}")
     draws = sample.estimate + sample.roots
     first = _call(f, sample, draws)
-    transform = Transform(f, sample, first)
-    values = transform(draws)
-    estimate = _center(transform, values)
-    _require_separate(transform, draws, values)
+    function = DrawFunction(f, sample, first)
+    values = function(draws)
+    estimate = _center(function, draws, values)
     subsets = sample.subset_estimates
     derived = Sample(
         terms=first.terms,
@@ -94,10 +93,10 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
         estimate=estimate,
         roots=values - estimate,
         subset_sizes=sample.subset_sizes,
-        subset_estimates=None if subsets is None else transform(subsets),
+        subset_estimates=None if subsets is None else function(subsets),
     )
     if sample.center_ratio is not None or sample.widened is not None:
-        widened = transform(sample.estimate + widened_roots(sample)) - estimate
+        widened = function(sample.estimate + widened_roots(sample)) - estimate
         # Errors of the centre can cancel in f, but they never make it more certain.
         sd = Batches.of(widened, sample.subset_sizes).sd()[0]
         narrower = (sd < batches_of(derived).sd()[0]).reshape(estimate.shape)
@@ -105,7 +104,7 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
     name = getattr(f, "__name__", "f")
     run = replace(
         run,
-        steps=tuple(_step(transform, step) for step in run.steps),
+        steps=tuple(_step(function, step) for step in run.steps),
         applied=(*run.applied, name if name.isidentifier() else "f"),
     )
     return derived, run, _checks(derived, values)
@@ -115,15 +114,15 @@ def inherited(checks: Iterable[Check], source: Sample, derived: Sample) -> list[
     """The source's checks, as far as they are true of the derived sample. Doubts all stay."""
     if _is_rescaled(source, derived):
         return list(checks)
-    return [_of_the_source(check) if check.name in OF_TERMS else check for check in checks]
+    return list(map(_of_the_source, checks))
 
 
 def _of_the_source(check: Check) -> Check:
+    if check.name not in OF_TERMS or check.status == "skipped":
+        return check
     if check.status == "ok":
         return Check(check.name, "skipped", "It passed before apply, and was not made again.")
-    if check.status == "skipped":
-        return check
-    return replace(check, message=BEFORE + check.message.removeprefix(BEFORE))
+    return replace(check, message=BEFORE + Message(check.message).marked.removeprefix(BEFORE))
 
 
 @np.errstate(all="ignore")
@@ -137,51 +136,47 @@ def _is_rescaled(source: Sample, derived: Sample) -> bool:
     return bool((close | (np.isnan(before) & np.isnan(after))).all())
 
 
-def _center(transform: Transform, values: np.ndarray) -> np.ndarray:
-    """f at the centre. Putting the centre in every draw's place shows if f treats them alike."""
-    estimate = transform.source.estimate
-    repeated = transform(np.broadcast_to(estimate, (len(values), *estimate.shape)))
+def _center(function: DrawFunction, draws: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """f at the centre, once f is seen to treat the draws alike and each on its own."""
+    estimate = function.source.estimate
+    # Putting the centre in every draw's place shows if f treats them alike.
+    repeated = function(np.broadcast_to(estimate, (len(values), *estimate.shape)))
     size = np.fmax.reduce(np.abs(values))
     rounding = 1e-6 * _range(values) + 1e-12 * size
     if (_range(repeated) > rounding).any():
         raise InputError(
             "the function given to apply gave different results for equal draws, so it has no "
             "value at the centre; it cannot use random numbers or another posterior's draws. "
-            "Compare groups with by=, or work on .draws directly"
+            f"Compare groups with {option('by=')}, or work on .draws directly"
         )
-    # At a pole f is so large that the draws would be lost in its rounding error.
-    return np.where((size > 0) & (np.abs(repeated[0]) > 1e10 * size), np.nan, repeated[0])
-
-
-def _require_separate(transform: Transform, draws: np.ndarray, values: np.ndarray) -> None:
-    """Refuse an f that mixes draws: a mean over them takes out part of the uncertainty."""
-    rounding = 1e-6 * _range(values) + 1e-12 * np.fmax.reduce(np.abs(values))
-    if (np.abs(transform(draws[:2]) - values[:2]) > rounding).any():
+    if (np.abs(function(draws[:2]) - values[:2]) > rounding).any():
         raise InputError(
             "the function given to apply mixes draws, as .mean() or .std() over them does, and "
             "that leaves out uncertainty; it must treat each draw on its own"
         )
+    # At a pole f is so large that the draws would be lost in its rounding error.
+    return np.where((size > 0) & (np.abs(repeated[0]) > 1e10 * size), np.nan, repeated[0])
 
 
 def _range(values: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(values) - np.fmin.reduce(values)
 
 
-def _step(transform: Transform, step: Step) -> Step:
+def _step(function: DrawFunction, step: Step) -> Step:
     if step.estimate is None:
         return replace(step, center_ratio=None)
-    roots = transform.source.roots[: min(step.draws, STEP_DRAWS)]
+    roots = function.source.roots[: min(step.draws, STEP_DRAWS)]
     if step.center_ratio is None or len(roots) < 2:
-        return replace(step, estimate=transform(step.estimate[None])[0], center_ratio=None)
+        return replace(step, estimate=function(step.estimate[None])[0], center_ratio=None)
     then = replace(
-        transform.source,
+        function.source,
         roots=roots,
         center_ratio=step.center_ratio,
         subset_sizes=None,
         widened=None,
     )
     stacked = np.concatenate([np.zeros_like(roots[:1]), roots, widened_roots(then)])
-    values = transform(step.estimate + stacked)
+    values = function(step.estimate + stacked)
     plain, wide = (Batches.of(part).sd()[0] for part in np.split(values[1:], 2))
     ratio = np.sqrt(np.maximum(divide(wide, plain, 1) ** 2 - 1, 0))
     return replace(step, estimate=values[0], center_ratio=ratio.reshape(values[0].shape))
@@ -195,7 +190,7 @@ def _checks(derived: Sample, values: np.ndarray) -> list[Check]:
     singular = np.isnan(derived.estimate) & (lost < len(values))
     lost_wide = lost if derived.widened is None else np.isnan(derived.widened).sum(0)
     more = (lost_wide > lost) & ~singular
-    sentences = []
+    sentences, checks = [], []
     if lost.any():
         sentences.append(
             f"up to {lost.max():,} of {len(values):,} draws of {names(lost > 0)} are not finite "
@@ -208,7 +203,6 @@ def _checks(derived: Sample, values: np.ndarray) -> list[Check]:
         )
     if singular.any():
         sentences.append(f"{names(singular)} has no finite value at the centre, so no summary")
-    checks = []
     if sentences:
         affected = ((lost > 0) | more | singular).any(0)
         terms = tuple(term for term, hit in zip(derived.terms, affected, strict=True) if hit)

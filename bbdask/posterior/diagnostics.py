@@ -78,7 +78,7 @@ class Diagnostics(Mapping[str, Check]):
         return as_text([_in_full(check) for check in self.values()]) or "No checks were made."
 
 
-def digest(diagnostics: Diagnostics) -> list[tuple[str, str]]:
+def check_lines(diagnostics: Diagnostics) -> list[tuple[str, str]]:
     """(heading, text) pairs: doubts and notes in full, then the passed checks by name."""
     checks = list(diagnostics.values())
     lines = [_in_full(c) for status in ("doubtful", "note") for c in checks if c.status == status]
@@ -96,4 +96,6 @@ def as_text(lines: Iterable[tuple[str, str]]) -> str:
 def _in_full(check: Check) -> tuple[str, str]:
     unnamed = check.terms and not any(term in check.message for term in check.terms)
     terms = f" (terms: {listing(check.terms)})" if unnamed else ""
-    return f"{check.status.capitalize()} ({check.name})", check.message + terms
+    return f"{check.status.capitalize()} ({check.name})", Message(
+        Message(check.message).marked + terms
+    )

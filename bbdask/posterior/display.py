@@ -5,41 +5,38 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from bbdask.posterior.diagnostics import Diagnostics, as_text, digest
+from bbdask.posterior.diagnostics import Diagnostics, as_text, check_lines
 from bbdask.posterior.intervals import too_few_draws
 from bbdask.posterior.labels import as_frame
 from bbdask.posterior.record import Run, Sample
 from bbdask.posterior.summaries import summarize
 
 MAX_ROWS = 40
+Lines = list[tuple[str, str]]  # (heading, text)
 
 
 def text(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
-    table, remarks = _table(sample)
+    return laid_out(title_of(run), facts_of(sample, run), *_table(sample, diagnostics))
+
+
+def laid_out(title: str, above: Lines, table: pd.DataFrame, below: Lines) -> str:
     with pd.option_context("display.max_colwidth", None):
-        body = table.to_string()
-    parts = [
-        title_of(run),
-        as_text(facts_of(sample, run)),
-        body,
-        as_text(remarks + digest(diagnostics)),
-    ]
-    return "\n".join(part for part in parts if part)
+        return "\n".join(filter(None, [title, as_text(above), table.to_string(), as_text(below)]))
 
 
 def html(sample: Sample, run: Run, diagnostics: Diagnostics) -> str:
-    table, remarks = _table(sample)
+    table, remarks = _table(sample, diagnostics)
     with pd.option_context("display.max_colwidth", None):
         body = table.to_html(escape=True, border=0)
     # The classes keep MathJax from reading a pair of dollar signs as a formula.
     return (
         '<div class="bbdask-posterior tex2jax_ignore mathjax_ignore">'
         f"<p><strong>{escape(title_of(run))}</strong></p>{_paragraph(facts_of(sample, run))}"
-        f"{body}{_paragraph(remarks + digest(diagnostics))}</div>"
+        f"{body}{_paragraph(remarks)}</div>"
     )
 
 
-def _paragraph(lines: list[tuple[str, str]]) -> str:
+def _paragraph(lines: Lines) -> str:
     shown = (f"<strong>{escape(heading)}:</strong> {escape(line)}" for heading, line in lines)
     return f"<p>{'<br>'.join(shown)}</p>"
 
@@ -48,7 +45,7 @@ def title_of(run: Run) -> str:
     return f"Posterior of {run.model}" + "".join(f", through {name}" for name in run.applied)
 
 
-def facts_of(sample: Sample, run: Run) -> list[tuple[str, str]]:
+def facts_of(sample: Sample, run: Run) -> Lines:
     rows = f"{run.n:,} used, {run.n_dropped:,} dropped"
     for option, verb in (("cluster", "clustered"), ("weights", "weighted")):
         if option in run.options:
@@ -66,23 +63,28 @@ def facts_of(sample: Sample, run: Run) -> list[tuple[str, str]]:
     return [*facts, ("Why", run.reason)] if run.reason else facts
 
 
-def _table(sample: Sample) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
+def _table(sample: Sample, diagnostics: Diagnostics) -> tuple[pd.DataFrame, Lines]:
     summary = as_frame(sample, summarize(sample))
-    shown = summary.head(MAX_ROWS)
-    names = {"mean": "mean", "sd": "sd", "lower": "2.5%", "upper": "97.5%"}
-    remarks = []
-    if (summary["center_se"] > 0).any():
-        names["center_se"] = "center_se"
+    shown, remarks = rounded_table(summary, MAX_ROWS), []
+    if "center_se" in shown:
         remarks.append(("Centre", "it is not exact; the intervals include its error, center_se"))
     if len(summary) > len(shown):
         remarks.append(("Not shown", f"{len(summary) - len(shown):,} more rows; see .summary()"))
     if shortfall := too_few_draws(sample, 0.95):
         remarks.append(("Few draws", shortfall))
-    cells = {title: list(map(rounded, shown[name], shown["sd"])) for name, title in names.items()}
-    return pd.DataFrame(cells, index=shown.index), remarks
+    shown = shown.rename(columns={"lower": "2.5%", "upper": "97.5%"})
+    return shown, remarks + check_lines(diagnostics)
 
 
-def rounded(value: float, sd: float) -> str:
+def rounded_table(summary: pd.DataFrame, rows: int | None = None) -> pd.DataFrame:
+    """The first rows of a summary as text, with `center_se` if any centre is inexact."""
+    names = ["mean", "sd", "lower", "upper", *["center_se"] * any(summary["center_se"] > 0)]
+    shown = summary.iloc[:rows]
+    cells = {name: list(map(_rounded, shown[name], shown["sd"])) for name in names}
+    return pd.DataFrame(cells, shown.index)
+
+
+def _rounded(value: float, sd: float) -> str:
     """Down to the third digit of the sd, so that 10⁹ ± 0.01 keeps the digits that matter."""
     if not (np.isfinite(value) and np.isfinite(sd) and sd > 0):
         return f"{value:.12g}"

@@ -1,16 +1,16 @@
 """Credible intervals of each kind. All of them include the centre's error."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from bbdask.errors import listing
+from bbdask.errors import listing, warn
 from bbdask.posterior.batches import Batches, divide, draws_needed
 from bbdask.posterior.labels import column_names
 from bbdask.posterior.record import Sample
 from bbdask.posterior.summaries import summarize, tail_of, widened_roots
 
+IntervalKind: TypeAlias = Literal["equal", "hdi", "simultaneous"]
 Ends: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
@@ -27,7 +27,7 @@ def highest_density(sample: Sample, level: float) -> Ends:
     batches = Batches.of(widened_roots(sample), sample.subset_sizes)
     # Moving the interval to one side takes quantiles further out than the equal tails.
     ends = _shortest(batches, tail)
-    short = batches.short(draws_needed(tail / 4))
+    short = batches.too_few(draws_needed(tail / 4))
     if short.any():
         ends = np.where(short, _shortest(batches.pooled, tail), ends)
     lower, upper = sample.estimate + ends.reshape(2, *sample.estimate.shape)
@@ -44,9 +44,9 @@ def _shortest(batches: Batches, tail: float) -> np.ndarray:
     )
     # Beyond the outermost draws Q is flat, which would pass for a shorter interval.
     fewest = np.where(batches.counts > 0, batches.counts, np.inf).min(1)
-    reach = np.minimum(0.625 / (fewest + 0.25), tail)
+    least_tail = np.minimum(0.625 / (fewest + 0.25), tail)
     off_center = np.abs(lower_tails - tail)[:, None]
-    lengths = np.where(off_center <= tail * (1 + 1e-9) - reach, ends[1] - ends[0], np.inf)
+    lengths = np.where(off_center <= tail * (1 + 1e-9) - least_tail, ends[1] - ends[0], np.inf)
     best = np.lexsort((np.broadcast_to(off_center, lengths.shape), lengths), axis=0)[0]
     return ends[:, best, np.arange(len(best))]
 
@@ -71,11 +71,7 @@ def simultaneous(sample: Sample, level: float) -> Ends:
     )
 
 
-KINDS: dict[str, Callable[[Sample, float], Ends]] = {
-    "equal": equal_tailed,
-    "hdi": highest_density,
-    "simultaneous": simultaneous,
-}
+KINDS = {"equal": equal_tailed, "hdi": highest_density, "simultaneous": simultaneous}
 
 
 def too_few_draws(sample: Sample, level: float) -> str:
@@ -93,3 +89,8 @@ def too_few_draws(sample: Sample, level: float) -> str:
         f"{counts[short].min():,} it is too short for {listing(column_names(sample, short))}; "
         "ask for more draws or a lower level"
     )
+
+
+def warn_of_few_draws(sample: Sample, level: float) -> None:
+    if shortfall := too_few_draws(sample, level):
+        warn(shortfall)

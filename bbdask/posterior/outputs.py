@@ -15,13 +15,13 @@ from bbdask.posterior.record import Sample
 
 
 @dataclass(frozen=True, eq=False)
-class Output:
+class Derived:
     terms: tuple[str, ...]
     groups: tuple[Any, ...]  # empty if the result is not by group
     values: np.ndarray  # (draws, groups, terms)
 
 
-def read_output(result: Any, given: xr.DataArray, sample: Sample) -> Output:
+def read_output(result: Any, given: xr.DataArray, sample: Sample) -> Derived:
     """Flatten `result`, which f returned for the draws `given`."""
     parts = result if isinstance(result, Mapping) else {None: result}
     arrays = {key: _labelled(part, given) for key, part in parts.items()}
@@ -44,7 +44,7 @@ def read_output(result: Any, given: xr.DataArray, sample: Sample) -> Output:
                 f"the function given to apply returned {listing(repeated)} more than once; "
                 "return a dict with a name for each result"
             )
-    return Output(tuple(terms), groups, np.concatenate(columns, axis=2, dtype=float))
+    return Derived(tuple(terms), groups, np.concatenate(columns, axis=2, dtype=float))
 
 
 def _labelled(part: Any, given: xr.DataArray) -> xr.DataArray:

@@ -1,21 +1,21 @@
-"""Figures of posteriors. Matplotlib is imported only when one is drawn."""
+"""Figures of posteriors. This module, and Matplotlib with it, loads only when one is drawn."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy.ndimage import gaussian_filter1d
 
-from bbdask.errors import InputError, require, warn
+from bbdask.errors import InputError, Message, warn
 from bbdask.posterior.batches import Batches
-from bbdask.posterior.curves import Curve, labelled, select
-from bbdask.posterior.intervals import too_few_draws
-from bbdask.posterior.record import Run, Sample
+from bbdask.posterior.curves import CHOOSERS, Curve, Plotted, numbered, select
+from bbdask.posterior.intervals import warn_of_few_draws
 from bbdask.posterior.summaries import check_choice
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 KINDS = ("intervals", "density", "subsets", "history", "coverage")
 MAX_ROWS, MAX_PANELS, MAX_COLORS = 200, 24, 10
@@ -24,26 +24,17 @@ ROWS_PER_COLUMN = 50
 READABLE = 0.04
 
 
-def plot(
-    kind: str,
-    given: Sequence[tuple[str | None, Sample, Run]],
-    terms: Any,
-    groups: Any,
-    level: float,
-) -> "Figure":
+def plot(kind: str, sources: Sequence[Plotted], terms: Any, groups: Any, level: float) -> Figure:
     check_choice("kind", kind, KINDS)
-    pyplot = require("matplotlib.pyplot", "plot", "plotting")
-    sources = labelled(given, level)
-    curves = select(sources, terms, groups)
+    curves = select(numbered(sources), terms, groups)
     for source in sources:
-        if shortfall := too_few_draws(source.sample, level):
-            warn(shortfall)
+        warn_of_few_draws(source.sample, level)
     if kind == "subsets":
-        curves = _having(curves, lambda curve: curve.source.sample.subset_estimates is not None)
+        curves = [curve for curve in curves if curve.source.sample.subset_estimates is not None]
         if not curves:
             raise InputError("kind='subsets' needs a run with subsets, such as blbb or sdbb")
     if kind in ("history", "coverage"):
-        curves = _having(curves, lambda curve: any(step.draws for step in curve.source.run.steps))
+        curves = [curve for curve in curves if any(step.draws for step in curve.source.run.steps)]
         if not curves:
             raise InputError(f"kind={kind!r} needs a run with a history, such as blbb or sdbb")
     interval = f"mean and {100 * level:.10g}% interval"
@@ -56,7 +47,8 @@ def plot(
             shown, caption = _panels(figure, curves, [_density]), "Posterior density"
         elif kind == "subsets":
             spread = any(curve.source.sample.subset_sizes is not None for curve in curves)
-            shown = _panels(figure, curves, [_subset_estimates, _subset_sds][: 1 + spread])
+            views = [partial(_subsets, column=column) for column in ("estimate", "sd")]
+            shown = _panels(figure, curves, views if spread else views[:1])
             caption = "Each subset's own result; the line is the combined one"
         else:
             shown = _panels(figure, curves, [partial(_history, by_time=kind == "history")])
@@ -64,18 +56,14 @@ def plot(
         if kind == "density" and any(curve["center_se"] > 0 for curve in curves):
             caption += ", with the centre's error"
         if shown < len(curves):
-            cut = f"showing {shown:,} of {len(curves):,}; choose with terms= and groups="
-            caption += f"\n({cut})"
+            cut = f"showing {shown:,} of {len(curves):,}; choose with {CHOOSERS}"
+            caption += f"\n({Message(cut)})"
             warn(f"too many results for one figure: {cut}")
         figure.suptitle(caption)
     return figure
 
 
-def _having(curves: list[Curve], test: Callable[[Curve], bool]) -> list[Curve]:
-    return [curve for curve in curves if test(curve)]
-
-
-def _text(name: str, most: int = 44) -> str:
+def _as_label(name: str, most: int = 44) -> str:
     """A user's name as a label: short enough to leave room, and with `$` not starting maths."""
     if len(name) > most:
         name = f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
@@ -89,22 +77,20 @@ def _gather(curves: Sequence[Curve], key: Callable[[Curve], Any]) -> dict[Any, l
     return gathered
 
 
-def _legend(figure: "Figure", colors: dict[str, str]) -> None:
-    from matplotlib.lines import Line2D
-
+def _legend(figure: Figure, colors: dict[str, str]) -> None:
     if len(colors) > 1:
         lines = [Line2D([], [], color=color, linewidth=3) for color in colors.values()]
-        labels = [_text(label) for label in colors]
+        labels = [_as_label(label) for label in colors]
         fit = max(1, int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, labels)))))
         figure.legend(lines, labels, loc="outside lower center", ncols=fit, frameon=False)
 
 
-def _tidy(axes: "Axes") -> None:
+def _style_axes(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(axis="x", nbins=5)
 
 
-def _intervals(figure: "Figure", curves: list[Curve]) -> int:
+def _intervals(figure: Figure, curves: list[Curve]) -> int:
     """A row per term and group, in stacked panels that each have a scale of their own."""
     rows = list(_gather(curves, lambda curve: (curve.term, curve.group)).values())[:MAX_ROWS]
     curves = [curve for row in rows for curve in row]
@@ -152,7 +138,7 @@ def _by_scale(curves: list[Curve]) -> list[list[Curve]]:
     return panels
 
 
-def _interval_panel(axes: "Axes", rows: list[list[Curve]], colors: dict[str, str]) -> None:
+def _interval_panel(axes: Axes, rows: list[list[Curve]], colors: dict[str, str]) -> None:
     for place, (label, color) in enumerate(colors.items()):
         offset = 0.7 * ((place + 0.5) / len(colors) - 0.5)
         points = [
@@ -165,7 +151,7 @@ def _interval_panel(axes: "Axes", rows: list[list[Curve]], colors: dict[str, str
         axes.hlines(height, lower, upper, color=color, linewidth=1.6)
         axes.plot(mean, height, "o", color=color, markersize=4)
     names = [
-        ", ".join(_text(name) for name in (row[0].term, row[0].group) if name)
+        ", ".join(_as_label(name) for name in (row[0].term, row[0].group) if name)
         + " (no result)" * all(np.isnan(curve["mean"]) for curve in row)
         for row in rows
     ]
@@ -177,11 +163,11 @@ def _interval_panel(axes: "Axes", rows: list[list[Curve]], colors: dict[str, str
     left, right = axes.get_xlim()
     if left < 0 < right:
         axes.axvline(0, color="0.5", linewidth=0.8, zorder=1)
-    _tidy(axes)
+    _style_axes(axes)
 
 
 def _panels(
-    figure: "Figure", curves: list[Curve], views: Sequence[Callable[["Axes", Curve, str], None]]
+    figure: Figure, curves: list[Curve], views: Sequence[Callable[[Axes, Curve, str], None]]
 ) -> int:
     """A panel per term and view. Groups share it if there are colours enough to tell them apart."""
     several = len({curve.source.label for curve in curves}) > 1
@@ -202,9 +188,9 @@ def _panels(
     for place in range(count):
         names, own = panels[place // len(views)]
         axes = figure.add_subplot(down, across, place + 1)
-        axes.set_title("\n".join(_text(name, 40) for name in names if name), fontsize=9)
-        _tidy(axes)
-        fitted = _having(own, lambda curve: not np.isnan(curve["mean"]))
+        axes.set_title("\n".join(_as_label(name, 40) for name in names if name), fontsize=9)
+        _style_axes(axes)
+        fitted = [curve for curve in own if not np.isnan(curve["mean"])]
         for curve in fitted:
             views[place % len(views)](axes, curve, colors[label(curve)])
         if not fitted:
@@ -214,9 +200,7 @@ def _panels(
     return sum(len(own) for _, own in panels)
 
 
-def _density(axes: "Axes", curve: Curve, color: str) -> None:
-    from scipy.stats import norm
-
+def _density(axes: Axes, curve: Curve, color: str) -> None:
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     roots = curve.of(curve.source.widened)
@@ -229,7 +213,7 @@ def _density(axes: "Axes", curve: Curve, color: str) -> None:
     else:
         sd = np.hypot(curve["sd"], curve["center_se"])
         grid = sd * np.linspace(-4, 4, 200)
-        density = norm.pdf(grid, scale=sd)
+        density = np.exp(-((grid / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
     axes.plot(curve["estimate"] + grid, density, color=color)
     area = axes.fill_between(curve["estimate"] + grid, density, color=color, alpha=0.15, lw=0)
     area.sticky_edges.y.append(0)
@@ -237,8 +221,6 @@ def _density(axes: "Axes", curve: Curve, color: str) -> None:
 
 def _kernel_density(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A binned Gaussian kernel estimate, whose bandwidth and range ignore a few wild draws."""
-    from scipy.ndimage import gaussian_filter1d
-
     low, first, third, high = np.quantile(roots, [0.002, 0.25, 0.75, 0.998])
     scale = min(roots.std(), (third - first) / 1.34) or roots.std()
     bandwidth = 1.06 * scale * len(roots) ** -0.2
@@ -248,27 +230,23 @@ def _kernel_density(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return edges[:-1] + step / 2, density
 
 
-def _subset_estimates(axes: "Axes", curve: Curve, color: str) -> None:
-    if (estimates := curve.source.sample.subset_estimates) is not None:
-        _per_subset(axes, curve.of(estimates), curve["estimate"], color, "estimate")
-
-
-def _subset_sds(axes: "Axes", curve: Curve, color: str) -> None:
+def _subsets(axes: Axes, curve: Curve, color: str, column: str) -> None:
+    """Each subset's own "estimate" or "sd" as a point, and the combined one as a line."""
     sample = curve.source.sample
-    if sample.subset_sizes is not None:
-        sds = Batches.of(curve.of(sample.roots), sample.subset_sizes).sds[0]
-        _per_subset(axes, sds, curve["sd"], color, "posterior sd")
-
-
-def _per_subset(axes: "Axes", values: np.ndarray, combined: float, color: str, name: str) -> None:
+    if column == "estimate" and sample.subset_estimates is not None:
+        values = curve.of(sample.subset_estimates)
+    elif column == "sd" and sample.subset_sizes is not None:
+        values = Batches.of(curve.of(sample.roots), sample.subset_sizes).sds[0]
+    else:
+        return
     size = 4 if len(values) <= 100 else 1.5
     axes.plot(np.arange(1, len(values) + 1), values, "o", color=color, markersize=size, alpha=0.7)
-    axes.axhline(combined, color=color, linewidth=1)
+    axes.axhline(curve[column], color=color, linewidth=1)
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(xlabel="subset", ylabel=name)
+    axes.set(xlabel="subset", ylabel="posterior sd" if column == "sd" else column)
 
 
-def _history(axes: "Axes", curve: Curve, color: str, by_time: bool) -> None:
+def _history(axes: Axes, curve: Curve, color: str, by_time: bool) -> None:
     across = np.array(
         [step.elapsed if by_time else 100 * step.coverage for step in curve.source.run.steps]
     )

@@ -1,16 +1,21 @@
 """The object that every method returns."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bbdask.errors import InputTypeError, warn
-from bbdask.posterior import display, intervals
+from bbdask.errors import InputTypeError, require, warn
+from bbdask.posterior import archive, display, intervals
+from bbdask.posterior.batches import Percentiles
+from bbdask.posterior.curves import Plotted
 from bbdask.posterior.diagnostics import Diagnostics
 from bbdask.posterior.labels import as_data_array, as_frame
 from bbdask.posterior.record import Run, Sample
@@ -41,7 +46,7 @@ class Posterior:
         self._sample, self._run, self._diagnostics = sample, run, diagnostics
 
     @property
-    def draws(self) -> "xr.DataArray":
+    def draws(self) -> xr.DataArray:
         """The draws, with dims draw, term and the `by` column. A failed draw is NaN.
 
         They have the spread of the full-data posterior, and leave out the centre's error.
@@ -129,7 +134,9 @@ class Posterior:
             columns[name] = np.ravel([summary[name] for summary in summaries])
         return pd.DataFrame(columns)
 
-    def summary(self, level: float = 0.95, *, percentiles: str = "normal_unbiased") -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, percentiles: Percentiles = "normal_unbiased"
+    ) -> pd.DataFrame:
         """Summarise each term. For BLBB, summaries are taken within subsets and averaged.
 
         The interval includes the centre's error: the draws' quantiles are stretched about
@@ -157,10 +164,10 @@ class Posterior:
         [50.0, 3.0]
         """
         columns = summarize(self._sample, level, percentiles)
-        self._warn_of_few_draws(level)
+        intervals.warn_of_few_draws(self._sample, level)
         return as_frame(self._sample, columns)
 
-    def interval(self, level: float = 0.95, kind: str = "equal") -> pd.DataFrame:
+    def interval(self, level: float = 0.95, kind: intervals.IntervalKind = "equal") -> pd.DataFrame:
         """Credible intervals, with the centre's error included.
 
         Parameters
@@ -185,14 +192,10 @@ class Posterior:
         """
         check_choice("kind", kind, intervals.KINDS)
         lower, upper = intervals.KINDS[kind](self._sample, level)
-        self._warn_of_few_draws(level)
+        intervals.warn_of_few_draws(self._sample, level)
         return as_frame(self._sample, {"lower": lower, "upper": upper})
 
-    def _warn_of_few_draws(self, level: float) -> None:
-        if shortfall := intervals.too_few_draws(self._sample, level):
-            warn(shortfall)
-
-    def apply(self, f: "Callable[[xr.DataArray], Any]") -> "Posterior":
+    def apply(self, f: Callable[[xr.DataArray], ArrayLike | Mapping[Any, ArrayLike]]) -> Posterior:
         """The posterior of a derived quantity: f of each draw, around f of the centre.
 
         Parameters
@@ -215,12 +218,11 @@ class Posterior:
 
         sample, run, checks = derive(f, self._sample, self._run)
         for check in checks:
-            if check.status == "doubtful":
-                warn(check.message)
+            warn(check.message)
         earlier = inherited(self._diagnostics.values(), self._sample, sample)
         return Posterior(sample, run, Diagnostics([*earlier, *checks]))
 
-    def to_xarray(self, *, center_error: bool = True) -> "xr.Dataset":
+    def to_xarray(self, *, center_error: bool = True) -> xr.Dataset:
         """The draws as a Dataset for ArviZ: `theta`, with dims chain, draw, term and `by`.
 
         Parameters
@@ -240,27 +242,19 @@ class Posterior:
         sample = self._sample
         roots = widened_roots(sample) if center_error else sample.roots
         draws = as_data_array(sample, sample.estimate + roots, ("chain", "draw", "term", "theta"))
-        return (
-            draws.expand_dims(chain=[0])
-            .copy()
-            .to_dataset(name="theta")
-            .assign_attrs(
-                inference_library="bbdask",
-                model=self._run.model,
-                method=self.method,
-                center_error="included" if center_error else "left out",
-            )
-        )
+        dataset = draws.expand_dims(chain=[0]).copy().to_dataset(name="theta")
+        facts = {"inference_library": "bbdask", "model": self._run.model, "method": self.method}
+        return dataset.assign_attrs(facts, center_error="included" if center_error else "left out")
 
     def plot(
         self,
-        kind: str = "intervals",
+        kind: Literal["intervals", "density", "subsets", "history", "coverage"] = "intervals",
         *,
         terms: str | Sequence[str] | None = None,
-        groups: Sequence[Any] | None = None,
-        compare: "Posterior | Iterable[Posterior] | Mapping[str, Posterior]" = (),
+        groups: Hashable | Sequence[Hashable] | None = None,
+        compare: Posterior | Iterable[Posterior] | Mapping[str, Posterior] = (),
         level: float = 0.95,
-    ) -> "Figure":
+    ) -> Figure:
         """Draw the posterior with Matplotlib, and return the figure.
 
         Parameters
@@ -282,6 +276,7 @@ class Posterior:
         >>> len(post.plot("density").axes)
         1
         """
+        require("matplotlib.pyplot", "plot", "plotting")
         from bbdask.posterior.plots import plot
 
         named = compare.items() if isinstance(compare, Mapping) else None
@@ -290,7 +285,8 @@ class Posterior:
         for label, other in [(None, self), *(named or ((None, each) for each in others))]:
             if not isinstance(other, Posterior):
                 raise InputTypeError(f"compare= takes posteriors, not {type(other).__name__}")
-            sources.append((label, other._sample, other._run))
+            name = other.method if label is None else str(label)
+            sources.append(Plotted(name, other._sample, other._run, level))
         if named and any(other is self for _, other in named):
             del sources[0]
         return plot(kind, sources, terms, groups, level)
@@ -309,9 +305,7 @@ class Posterior:
         ...     bb.load(f"{folder}/mean.bbdask").draws.equals(post.draws)
         True
         """
-        from bbdask.posterior.files import write
-
-        write(path, self._sample, self._run, self._diagnostics, overwrite)
+        archive.write(path, (self._sample, self._run, self._diagnostics), overwrite)
 
     def __repr__(self) -> str:
         return display.text(self._sample, self._run, self._diagnostics)

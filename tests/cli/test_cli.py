@@ -286,7 +286,16 @@ def test_the_flag_that_an_error_names_settles_the_file(ok, fails, content, advic
     ],
 )
 def test_the_users_own_words_are_not_taken_for_options(message):
-    assert in_flags(message, by="seed") == message
+    assert in_flags(message) == message
+
+
+def test_a_saved_doubt_names_flags(capfd):
+    fit = "fit rows.parquet --linear 'y ~ x' --method asymptotic --cov model --weights w"
+    for line in (f"{fit} --save a.bbdask", "show a.bbdask", "show a.bbdask --format json"):
+        assert main(shlex.split(line)) == 0
+        out, err = capfd.readouterr()
+        assert "Use --cov sandwich." in err
+        assert "--cov model" in out
 
 
 def test_a_saved_result_shows_as_it_was_printed(ok):

@@ -85,7 +85,7 @@ def _plain_factor(label: str, schema: Schema, node: Node) -> Expression:
         raise InputError(f"{advice}, or leave it out")
     if kind == "other":
         raise InputError("it does not give one number or level for each row")
-    spans = isinstance(node, Unfitted) and node.transform.spans_intercept
+    spans = isinstance(node, Unfitted) and bool(node.transform.include_intercept)
     return Expression(label, node, spans_intercept=spans)
 
 

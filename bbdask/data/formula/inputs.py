@@ -136,9 +136,8 @@ def _model(inputs: Numbers | Formula, schema: Schema) -> ParsedFormula:
                 "seconds, say"
             )
     expressions = tuple(Expression(name, Lookup(name, schema[name])) for name in names)
-    return ParsedFormula(
-        expressions, {"terms": tuple(Product(((i, False),)) for i in range(len(names)))}
-    )
+    terms = tuple(Product(((at, False),)) for at in range(len(names)))
+    return ParsedFormula(expressions, {"terms": terms})
 
 
 @dataclass(frozen=True)
@@ -200,8 +199,8 @@ class _Surveyor:
     def _run_on(self, label: str, node: Node, program: Program[Any]) -> Program[Any]:
         """Run a program over the node's values: over known counts if it can, else the chunks."""
         if known := self._counted(node):
-            return run_here(program, [_sample(label, node, *known)])
-        (result,) = yield from in_same_sweeps([program], partial(_sample, label, node))
+            return run_here(program, [_values_of(label, node, *known)])
+        (result,) = yield from in_same_sweeps([program], partial(_values_of, label, node))
         return result
 
     def _counted(self, node: Node) -> tuple[Columns, np.ndarray] | None:
@@ -214,7 +213,9 @@ class _Surveyor:
         return {name: column}, np.fromiter(counts.values(), np.int64)
 
 
-def _sample(label: str, node: Node, columns: Columns, counts: np.ndarray | None = None) -> Values:
+def _values_of(
+    label: str, node: Node, columns: Columns, counts: np.ndarray | None = None
+) -> Values:
     with errors_in(label), np.errstate(all="ignore"):
         return Values(node(columns), counts)
 

@@ -126,9 +126,8 @@ def _histogram(
     column = column.within(lower, upper)
     if kept is not None:
         column = column.take(np.isin(_keys(column.values) >> shift, kept))
-    return (
-        Histogram.of(bins, 0, _keys(column.values), column.counts) if len(column.values) else None
-    )
+    keys = _keys(column.values)
+    return Histogram.of(bins, 0, keys, column.counts) if len(keys) else None
 
 
 @dataclass(frozen=True)

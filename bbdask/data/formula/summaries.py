@@ -51,9 +51,8 @@ class SumOfSquares:
         count, shift = self.count + other.count, other.origin - self.origin
         gap = shift + (other.total / other.count - self.total / self.count)
         squares = self.squares + other.squares + gap**2 * self.count * other.count / count
-        return SumOfSquares(
-            count, self.origin, self.total + other.total + shift * other.count, squares
-        )
+        total = self.total + other.total + shift * other.count
+        return SumOfSquares(count, self.origin, total, squares)
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,8 @@ def in_same_sweeps(
     """The programs' results, from shared sweeps that visit each chunk or `prepare(chunk)`."""
     pending = list(programs)
     if len(pending) > MAX_TOGETHER:  # their totals are small, so nesting them saves passes
-        halves = pending[:MAX_TOGETHER], pending[MAX_TOGETHER:]
-        first, rest = yield from in_same_sweeps(map(in_same_sweeps, halves), prepare)
+        parts = pending[:MAX_TOGETHER], pending[MAX_TOGETHER:]
+        first, rest = yield from in_same_sweeps(map(in_same_sweeps, parts), prepare)
         return first + rest
     named = {(0, at): program for at, program in enumerate(pending)}
     results = list((yield from together(named, partial(_one_group, prepare))).values())
@@ -44,10 +44,8 @@ def _one_group(prepare: Callable[[Any], Any] | None, chunk: Any) -> dict[int, An
 class Transform(ABC):
     #: True if what it learns gives several columns, and names them in `fields`.
     is_basis: ClassVar[bool] = False
-
-    @property
-    def spans_intercept(self) -> bool:
-        return False
+    #: True if those columns add up to the intercept.
+    include_intercept: bool = False
 
     def placeholder(self, values: Any) -> Any:
         """The values as `learn` wants them, which is also the kind of the result."""
@@ -58,7 +56,7 @@ class Transform(ABC):
 
     @abstractmethod
     def learn(self) -> Program[Callable[[Any], Any]]:
-        """The row-wise function, from sweeps that visit `Values`s."""
+        """The row-wise function, from sweeps that visit `Values`."""
 
 
 @dataclass(frozen=True)
@@ -268,22 +266,17 @@ class BSpline(_SplineTransform):
 
     def __post_init__(self) -> None:
         _check_count("degree", self.degree, 0, MAX_DEGREE)
-        self._check(self.degree + self.spans_intercept)
-
-    @property
-    def spans_intercept(self) -> bool:
-        return bool(self.include_intercept)
+        self._check(self.degree + bool(self.include_intercept))
 
     def learn(self) -> Program[Callable[[Any], Any]]:
-        count = self.df - self.degree - self.spans_intercept if self.df else 0
+        count = self.df - self.degree - bool(self.include_intercept) if self.df else 0
         limits = (-np.inf, np.inf) if self.extrapolation == "extend" else self._limits()
         inner = quantiles(np.linspace(0, 1, count + 2)[1:-1], *limits) if count else None
         lower, knots, upper = yield from self._knots(inner)
         options = {key: vars(self)[key] for key in ("degree", "include_intercept", "extrapolation")}
         padded = [lower] * (self.degree + 1) + knots + [upper] * (self.degree + 1)
-        return SplineBasis(
-            "bs", options, {"lower_bound": lower, "upper_bound": upper, "knots": padded}
-        )
+        state = {"lower_bound": lower, "upper_bound": upper, "knots": padded}
+        return SplineBasis("bs", options, state)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import shlex
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,38 +22,31 @@ from distributed.core import Status
 
 from bbdask.errors import BBDaskError, InputError, StorageError, require
 
-
-@contextmanager
-def keeping_ctrl_c() -> Iterator[None]:
-    """Importing dask-jobqueue makes Ctrl-C exit the process, which would kill a notebook."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        yield
-    except ValueError as error:
-        if threading.current_thread() is threading.main_thread():
-            raise
-        raise BBDaskError("dask-jobqueue loads in the main thread only; call it there") from error
-    finally:
-        if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
-            signal.signal(signal.SIGINT, handler)
-
-
-with keeping_ctrl_c():
+# Importing dask-jobqueue makes Ctrl-C exit the process, which would kill a notebook.
+_ctrl_c = signal.getsignal(signal.SIGINT)
+try:
     require("cryptography", "slurm", "bb.slurm")
     require("dask_jobqueue", "slurm", "bb.slurm")
     from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+except ValueError as error:
+    if threading.current_thread() is threading.main_thread():
+        raise
+    raise BBDaskError("dask-jobqueue loads in the main thread only; call it there") from error
+finally:
+    if _ctrl_c is not None and signal.getsignal(signal.SIGINT) is not _ctrl_c:
+        signal.signal(signal.SIGINT, _ctrl_c)
 
 logger = logging.getLogger(__name__)
 
 # How a job that cannot write where it must says so: it has no log to say it in.
 NO_SCRATCH, NO_LOGS = 86, 87
 # Seconds.
-LONGEST_COMMAND = 60
-LONGEST_POLL = 30
-LONGEST_OUTAGE = 600
+MAX_COMMAND = 60
+MAX_POLL = 30
+MAX_OUTAGE = 600
 
 
-async def call(command: Sequence[str], timeout: float = LONGEST_COMMAND) -> str:
+async def call(command: Sequence[str], timeout: float = MAX_COMMAND) -> str:
     """What a SLURM command prints. No shell reads the arguments."""
     pipe = asyncio.subprocess.PIPE
     try:
@@ -114,7 +107,7 @@ class WorkerJob(SLURMJob):
         self._command_template: str = f"exec {self._command_template}"
 
     async def _submit_job(self, script: str) -> str:
-        return await call(["sbatch", *self.sbatch, script], min(self.timeout, LONGEST_COMMAND))
+        return await call(["sbatch", *self.sbatch, script], min(self.timeout, MAX_COMMAND))
 
     async def start(self) -> None:
         try:
@@ -185,14 +178,14 @@ class WatchedCluster(SLURMCluster):
         # Dask cancels a lost worker's job by name a little later, so a name is not used again.
         return super()._new_worker_name(next(self.numbers))
 
-    def keep(self, least: int, most: int) -> None:
+    def autoscale(self, least: int, most: int) -> None:
         """Start `least` jobs now, and up to `most` while there is work for them."""
-        self.scheduler.add_plugin(Arrivals(self))
+        self.scheduler.add_plugin(ArrivalPlugin(self))
         self.scale(jobs=least)
         # Our tasks are short and few are in flight, so any backlog asks for more jobs. A job
         # is slow to get back, so it is given up only after a minute with nothing to do.
         self.adapt(
-            Adaptive=Reviewing,
+            Adaptive=ReviewingAdaptive,
             minimum_jobs=least,
             maximum_jobs=most,
             interval="1s",
@@ -208,9 +201,9 @@ class WatchedCluster(SLURMCluster):
             self.last_worker, self.stranded = now, False
         absent = {name: job for name, job in self.workers.items() if name not in connected}
         if absent and now >= self.next_review:
-            self.next_review, self.pause = now + self.pause, min(1.5 * self.pause, LONGEST_POLL)
+            self.next_review, self.pause = now + self.pause, min(1.5 * self.pause, MAX_POLL)
             await self.forget_ended(absent)
-            outage = now - self.last_worker > min(self.timeout, LONGEST_OUTAGE)
+            outage = now - self.last_worker > min(self.timeout, MAX_OUTAGE)
             self.stranded = outage and self.failure is not None and not self.waiting
         if self.stranded and self.client is not None:
             # Closing the client instead would send later work to this machine's threads.
@@ -261,7 +254,7 @@ class WatchedCluster(SLURMCluster):
                 await asyncio.sleep(0.25 * attempt)
 
 
-class Arrivals(SchedulerPlugin):
+class ArrivalPlugin(SchedulerPlugin):
     """Tells the cluster of each worker, even one that is gone by the next review."""
 
     def __init__(self, cluster: WatchedCluster) -> None:
@@ -272,7 +265,7 @@ class Arrivals(SchedulerPlugin):
         self.cluster.failure, self.cluster.pause = None, 1.0
 
 
-class Reviewing(Adaptive):
+class ReviewingAdaptive(Adaptive):
     """Adaptive scaling that first drops the jobs that have ended, and so replaces them."""
 
     cluster: WatchedCluster

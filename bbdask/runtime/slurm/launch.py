@@ -6,20 +6,17 @@ import shutil
 import signal
 import sys
 import tempfile
-import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import dask
+from distributed import Client, Security
 
 from bbdask.errors import BBDaskError, InputError, StorageError
 from bbdask.runtime.slurm import options as check
-
-if TYPE_CHECKING:
-    from distributed import Client, Security
+from bbdask.runtime.slurm.sigterm import exit_on_sigterm
 
 LOOPBACK = "127.0.0.1:0"
 KEY_FILES = {
@@ -48,7 +45,7 @@ def slurm(
     host: str | None = None,
     dashboard: str | None = None,
     timeout: float | None = 600,
-) -> Iterator["Client"]:
+) -> Iterator[Client]:
     """Run the work of a `with` block on SLURM jobs. Needs the extra `slurm`.
 
     Each job is one Dask worker, which retires before its walltime and is then replaced. All
@@ -102,14 +99,12 @@ def slurm(
     job = {
         "cores": check.count("cores", cores),
         "memory": check.memory_bytes(memory),
-        "timeout": check.patience(timeout),
+        "timeout": check.timeout_seconds(timeout),
         "job_script_prologue": check.lines("prologue", prologue) or None,
     }
     scheduler = _scheduler_options(interface, host, dashboard)
     parent = check.folder("scratch", _default_scratch() if scratch is None else scratch)
     log_folder = None if logs is None else check.folder("logs", logs)
-
-    from distributed import Client
 
     from bbdask.runtime.slurm.cluster import WatchedCluster
 
@@ -120,8 +115,12 @@ def slurm(
         )
 
     with ExitStack() as stack:
-        stack.enter_context(_exiting_on_sigterm())
-        private = stack.enter_context(_private_folder(parent))
+        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:  # a handler of the user's stays
+            exit_on_sigterm(stack)
+        folder = tempfile.TemporaryDirectory(
+            prefix="bbdask-", dir=_writable("scratch", parent), ignore_cleanup_errors=True
+        )
+        private = Path(stack.enter_context(folder))
         stack.enter_context(dask.config.set({"bbdask.scratch": str(private)}))
         security = _new_keys(private)
         # Dask serves HTTP even without a dashboard, and a login node's loopback has many users.
@@ -133,9 +132,9 @@ def slurm(
                     processes=1,
                     sbatch=sbatch,
                     scratch=private,
-                    logs=private if log_folder is None else _made("logs", log_folder),
-                    python=shlex.quote(_site("python") or sys.executable),
-                    local_directory=_site("local-directory") or shlex.quote(str(private)),
+                    logs=private if log_folder is None else _writable("logs", log_folder),
+                    python=shlex.quote(_site_setting("python") or sys.executable),
+                    local_directory=_site_setting("local-directory") or shlex.quote(str(private)),
                     worker_extra_args=_worker_arguments(minutes, private, host),
                     interface=interface,
                     security=security,
@@ -146,7 +145,7 @@ def slurm(
                 f"the scheduler cannot start ({error}); check host=, interface= and dashboard="
             ) from error
         stack.callback(cluster.close)
-        cluster.keep(min_jobs, max_jobs)
+        cluster.autoscale(min_jobs, max_jobs)
         cluster.wait_for_first_worker()
         cluster.client = client = stack.enter_context(Client(cluster))
         try:
@@ -157,7 +156,7 @@ def slurm(
             raise
 
 
-def _site(setting: str) -> str:
+def _site_setting(setting: str) -> str:
     """A setting from the site's or the user's dask-jobqueue configuration."""
     return dask.config.get(f"jobqueue.slurm.{setting}")
 
@@ -190,7 +189,7 @@ def _worker_arguments(minutes: int, keys: Path, host: str | None) -> list[str]:
     if minutes:
         seconds, stagger = check.lifetime(minutes)
         arguments += ["--lifetime", f"{seconds}s", "--lifetime-stagger", f"{stagger}s"]
-    return [*_site("worker-extra-args"), *map(shlex.quote, arguments)]
+    return [*_site_setting("worker-extra-args"), *map(shlex.quote, arguments)]
 
 
 def _scheduler_options(
@@ -211,7 +210,7 @@ def _scheduler_options(
     return options
 
 
-def _made(option: str, folder: Path) -> Path:
+def _writable(option: str, folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -223,18 +222,8 @@ def _made(option: str, folder: Path) -> Path:
     return folder
 
 
-@contextmanager
-def _private_folder(parent: Path) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(
-        prefix="bbdask-", dir=_made("scratch", parent), ignore_cleanup_errors=True
-    ) as path:
-        yield Path(path)
-
-
-def _new_keys(folder: Path) -> "Security":
+def _new_keys(folder: Path) -> Security:
     """TLS for every role, with the workers' copy of the key in files only the user can read."""
-    from distributed import Security
-
     security = Security.temporary()
     for field in KEY_FILES:
         path = folder / field
@@ -245,17 +234,3 @@ def _new_keys(folder: Path) -> "Security":
             raise StorageError(f"cannot write {str(path)!r}: {error.strerror}") from error
         setattr(security, field, str(path))
     return security
-
-
-@contextmanager
-def _exiting_on_sigterm() -> Iterator[None]:
-    """Clean up also when SLURM ends the job in which this process runs."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

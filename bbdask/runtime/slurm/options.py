@@ -66,7 +66,7 @@ def count(option: str, value: int, least: int = 1) -> int:
     return int(value)
 
 
-def patience(timeout: float | None) -> float:
+def timeout_seconds(timeout: float | None) -> float:
     if timeout is None:
         return math.inf
     if isinstance(timeout, Real) and float(timeout) > 0:

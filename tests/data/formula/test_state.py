@@ -105,3 +105,10 @@ def test_a_whole_mean_is_exact_under_any_chunking(surveyed):
     for cuts in [(), (5, 11, 40), range(63)]:
         centred = surveyed("y ~ 0 + center(x)", frame, cuts).matrix()
         np.testing.assert_array_equal(centred[:, 0], frame.x - 3)
+
+
+def test_hundreds_of_transforms_share_one_pass(surveyed):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 301))).add_prefix("x")
+    made = surveyed("x300 ~ 0 + " + " + ".join(f"center(x{k})" for k in range(300)), frame, [7])
+    assert made.sweeps == 1
+    np.testing.assert_allclose(made.matrix(), (frame - frame.mean()).iloc[:, :300], atol=1e-12)
