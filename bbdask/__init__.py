@@ -1,42 +1,19 @@
 """The Bayesian bootstrap for data too large for memory."""
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that `bbdask --help` does not wait for Dask and Numba.
+# Names load on first use, so that `bbdask --help` does not wait for Dask and Numba. Editors and
+# type checkers see them in the stub.
 _HOMES = {
-    "BBDaskError": "errors",
-    "BBDaskWarning": "errors",
-    "Table": "data.table",
-    "table": "data.sources",
-    "shuffle": "data.store.shuffle",
-    "Mean": "functionals.moments.summaries",
-    "Variance": "functionals.moments.summaries",
-    "Covariance": "functionals.moments.summaries",
-    "Correlation": "functionals.moments.summaries",
-    "Ratio": "functionals.moments.summaries",
-    "Linear": "functionals.linear.least_squares",
-    "IV": "functionals.linear.instrumental",
-    "Logistic": "functionals.glm.regressions",
-    "Poisson": "functionals.glm.regressions",
-    "MEstimator": "functionals.custom.m_estimator",
-    "Mixed": "functionals.mixed.model",
-    "Quantile": "functionals.quantile.quantiles",
-    "QuantileRegression": "functionals.quantile.regression",
-    "Moments": "functionals.custom.functions",
-    "Statistic": "functionals.custom.functions",
-    "DirichletProcess": "methods.prior",
-    "lossless": "methods.lossless",
-    "blbb": "methods.subsets",
-    "sdbb": "methods.subsets",
-    "asymptotic": "methods.asymptotic",
-    "bootstrap": "methods.bootstrap",
-    "plan": "methods.plan",
-    "Posterior": "posterior.result",
-    "load": "posterior.files",
-    "slurm": "runtime.slurm.launch",
+    alias.name: str(line.module)
+    for line in ast.parse(Path(__file__).with_suffix(".pyi").read_text("utf-8")).body
+    if isinstance(line, ast.ImportFrom)
+    for alias in line.names
 }
 __all__ = list(_HOMES)
 
@@ -44,7 +21,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'bbdask' has no attribute {name!r}")
-    return getattr(import_module(f"bbdask.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

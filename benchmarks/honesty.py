@@ -69,19 +69,18 @@ def runs_of(cases: list[Case], seeds: range, draws: int, number: int) -> Iterato
                     yield row | {"refused": False} | judged(post, exact.summary(), share)
 
 
-def counts(runs: pd.DataFrame) -> pd.Series:
-    made = runs[~runs["refused"]]
-    harmless, quiet = made[made["kind"] == HARMLESS], made[~made["warned"].astype(bool)]
-    return pd.Series(
-        {
-            "runs": len(made),
-            "refused": runs["refused"].sum(),
-            **{name: made[name].sum() for name in ("wrong", "silent", "false_alarm")},
-            "harmless_runs": len(harmless),
-            "harmless_warned": harmless["warned"].sum(),
-            "quiet_95_missed": quiet["missed"].mean(),
-        }
+def counts(runs: pd.DataFrame, keys: list[str]) -> list[dict]:
+    """`quiet_missed` is the share of 95% intervals that missed, in the runs that did not warn."""
+    harmless = (runs["kind"] == HARMLESS) & ~runs["refused"]
+    flags = runs[["wrong", "warned", "silent", "false_alarm"]].eq(True)
+    flags.insert(0, "runs", ~runs["refused"])
+    flags = flags.assign(
+        refused=runs["refused"], harmless=harmless, harmless_warned=harmless & flags["warned"]
     )
+    by = [runs[key] for key in keys]
+    missed = runs["missed"].mask(flags["warned"]).groupby(by, sort=False).mean()
+    table = flags.groupby(by, sort=False).sum().assign(quiet_missed=missed)
+    return table.reset_index().to_dict("records")
 
 
 def main() -> None:
@@ -93,12 +92,8 @@ def main() -> None:
     cases, draws = (CASES[:1], 200) if args.quick else (CASES, 4000)
     seeds = range(args.start, args.start + (1 if args.quick else args.seeds))
     runs = harness.replicate(args, partial(runs_of, cases, seeds, draws), len(cases))
-    for name, keys in (
-        ("honesty", ["share", "source", "method"]),
-        ("honesty_models", ["kind", "model"]),
-    ):
-        table = runs.groupby(keys, sort=False).apply(counts).reset_index()
-        harness.save(args, name, table.to_dict("records"))
+    harness.save(args, "honesty", counts(runs, ["share", "source", "method"]))
+    harness.save(args, "honesty_models", counts(runs, ["kind", "model"]))
     silent = runs.loc[
         runs["silent"].eq(True), ["model", "method", "share", "source", "seed", "sd_gap"]
     ]

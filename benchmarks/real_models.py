@@ -72,7 +72,6 @@ _BY_KIND = {
         ("stevedata/TV16", bb.Linear("pid7na ~ age + female + collegeed")),
         ("stevedata/wvs_immig", bb.Mean("e143")),
         ("wooldridge/labsup", bb.Poisson("kids ~ age + agefstm")),
-        ("causaldata/gov_transfers_density", bb.Quantile("Income_Centered", 0.5)),
     ],
     "long tails": [
         ("AER/CPS1988", bb.Variance("wage")),
@@ -93,7 +92,9 @@ _BY_KIND = {
         ("ggplot2movies/movies", bb.Linear("rating ~ length")),
         ("stevedata/clemson_temps", bb.Linear("tmax ~ tmin")),
     ],
+    "few rows at a quantile": [("Ecdat/BudgetFood", bb.Quantile("wfood", 0.5))],
     "heaped values": [
+        ("causaldata/gov_transfers_density", bb.Quantile("Income_Centered", 0.5)),
         ("openintro/london_boroughs", bb.Quantile("x", 0.5)),
         ("AER/CPS1988", bb.Quantile("wage", [0.1, 0.5, 0.9])),
         ("AER/CPSSW8", bb.Quantile("earnings", 0.5)),

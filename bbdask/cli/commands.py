@@ -2,7 +2,8 @@
 
 import secrets
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from importlib import import_module
 from inspect import signature
 from typing import Any
 
@@ -23,7 +24,7 @@ def fit(args: Namespace) -> None:
         if not _takes(name, option):
             suited = " or ".join(each for each in parser.METHODS if _takes(each, option))
             raise UsageError(f"{flag(option)} does not suit --method {name}; it is for {suited}")
-    in_subsets = name in ("blbb", "sdbb") or options.keys() & {"subset_size", "gamma"}
+    in_subsets = _takes(name, "coverage") or options.keys() & {"subset_size", "gamma"}
     if args.plot_kind == "subsets" and not in_subsets:
         raise UsageError("--plot-kind subsets needs a run with subsets, as with --method blbb")
     if args.plot_groups and args.by is None:
@@ -32,7 +33,7 @@ def fit(args: Namespace) -> None:
     table = _table(args)
     outputs.check_paths(args, outputs.local_inputs(args.files, table))
     with running(args):
-        posterior = getattr(bb, parser.METHODS[name])(model, table, **options)
+        posterior = _method(name)(model, table, **options)
     _deliver(posterior, args)
 
 
@@ -82,8 +83,12 @@ def _given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
+def _method(name: str) -> Callable[..., Posterior]:
+    return getattr(import_module(f"bbdask.methods.{parser.METHODS[name]}"), parser.METHODS[name])
+
+
 def _takes(method: str, option: str) -> bool:
-    return option in signature(getattr(bb, parser.METHODS[method])).parameters
+    return option in signature(_method(method)).parameters
 
 
 def _model(args: Namespace) -> Functional:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from bbdask import __version__
 from bbdask.cli import terminal
 from bbdask.errors import InputError
+from bbdask.methods import NAMES
 
 # By flag: the functional, and how its arguments are written.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -24,7 +25,7 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "mixed": ("Mixed", {"metavar": "FORMULA", "help": "a linear mixed model; needs --groups"}),
     "quantile_regression": ("QuantileRegression", {"metavar": "FORMULA", "help": "at level --q"}),
 }
-METHODS = {"auto": "bootstrap", **{m: m for m in ("lossless", "blbb", "sdbb", "asymptotic")}}
+METHODS = {"auto": "bootstrap"} | {name: name for name in NAMES if name != "bootstrap"}
 PLOT_KINDS = ("intervals", "density", "subsets", "history", "coverage")
 
 

@@ -1,4 +1,4 @@
-"""Counts of rows and levels, which a store keeps so that a fit need not pass over it for them."""
+"""Missing values and levels, found and counted. A store keeps the counts, which saves a pass."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Column, Columns, row_count
+from bbdask.data.columns import Column, Columns, row_count, take
 
 MAX_LEVELS = 10_000
 MAX_NUMBERS = 256
@@ -35,7 +35,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Census:
+class ValueCounts:
     """Counts from which the `Profile` of any columns follows. Those of two chunks add up.
 
     A count that outgrows its limit becomes None, whatever the order of adding.
@@ -51,26 +51,27 @@ class Census:
     limits: dict[str, int]
 
     @classmethod
-    def of(cls, columns: Columns) -> "Census":
-        absent = {name: np.asarray(pd.isna(column)) for name, column in columns.items()}
-        found = _patterns({name: mask for name, mask in absent.items() if mask.any()})
-        rows = row_count(columns)
+    def of(cls, columns: Columns, max_levels: int | None = None) -> "ValueCounts":
+        """`max_levels` holds for every kind of column; by default the limit depends on the kind."""
+        absent, rows = gaps(columns), row_count(columns)
+        found = _patterns(absent)
         patterns = None
         if found is not None:
             names, partial_rows, which = found
             patterns = dict(zip(names, np.bincount(which).tolist(), strict=True))
             patterns[()] = rows - len(partial_rows)
-        census = cls(rows, {n: int(mask.sum()) for n, mask in absent.items()}, patterns, {}, {}, {})
+        missing = {name: int(np.sum(absent.get(name, 0))) for name in columns}
+        made = cls(rows, missing, patterns, {}, {}, {})
         for name, column in columns.items():
-            census.limits[name] = limit = _level_limit(column)
-            census.levels[name] = census.cells[name] = None
+            made.limits[name] = limit = max_levels or _level_limit(column)
+            made.levels[name] = made.cells[name] = None
             if coded := _coded(column, limit):
-                codes, values, census.levels[name] = coded
+                codes, values, made.levels[name] = coded
                 if found is not None:
-                    census.cells[name] = _cells(codes[partial_rows], values, which, names)
-        return census
+                    made.cells[name] = _cells(codes[partial_rows], values, which, names)
+        return made
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "ValueCounts") -> "ValueCounts":
         patterns = _merged(self.patterns, other.patterns, MAX_PATTERNS + 1)
         levels = {n: _merged(self.levels[n], other.levels[n], self.limits[n]) for n in self.levels}
         cells = {
@@ -80,7 +81,7 @@ class Census:
             for name, counts in levels.items()
         }
         missing = {name: count + other.missing[name] for name, count in self.missing.items()}
-        return Census(self.rows + other.rows, missing, patterns, levels, cells, self.limits)
+        return ValueCounts(self.rows + other.rows, missing, patterns, levels, cells, self.limits)
 
     def profile(self, columns: Sequence[str]) -> Profile | None:
         """None if the columns have missing values, and their patterns were too many to count."""
@@ -118,15 +119,40 @@ class Census:
         return {"rows": self.rows, "patterns": patterns, "columns": columns}
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> "Census":
+    def from_json(cls, saved: Mapping[str, Any]) -> "ValueCounts":
         patterns = saved["patterns"] and {tuple(p): count for p, count in saved["patterns"]}
-        census, names = cls(saved["rows"], {}, patterns, {}, {}, {}), list(patterns or ())
+        made, names = cls(saved["rows"], {}, patterns, {}, {}, {}), list(patterns or ())
         for name, column in saved["columns"].items():
             levels, cells = column["levels"], column["cells"]
-            census.missing[name] = column["missing"]
-            census.levels[name] = levels and dict(levels)
-            census.cells[name] = cells and {(names[p], value): count for p, value, count in cells}
-        return census
+            made.missing[name] = column["missing"]
+            made.levels[name] = levels and dict(levels)
+            made.cells[name] = cells and {(names[p], value): count for p, value, count in cells}
+        return made
+
+
+def gaps(columns: Columns) -> dict[str, np.ndarray]:
+    """For each column that has missing values, where they are."""
+    return {name: mask for name, column in columns.items() if (mask := _gaps(column)) is not None}
+
+
+def _gaps(column: Column) -> np.ndarray | None:
+    if isinstance(column, np.ndarray):
+        # A minimum is NaN if any value is, and costs less than a mask.
+        if column.dtype.kind in "iub" or not len(column):
+            return None
+        if column.dtype.kind == "f" and not np.isnan(column.min()):
+            return None
+    mask = np.asarray(pd.isna(column))
+    return mask if mask.any() else None
+
+
+def complete_rows(masks: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.flatnonzero(~np.logical_or.reduce(list(masks.values())))
+
+
+def without_gaps(columns: Columns) -> Columns:
+    masks = gaps(columns)
+    return take(columns, complete_rows(masks)) if masks else columns
 
 
 def _merged(left: dict | None, right: dict | None, limit: int) -> dict | None:
@@ -170,7 +196,7 @@ def _coded(column: Column, limit: int) -> tuple[np.ndarray, list[Any], dict[Any,
         return None
     renumbered = np.full(len(values) + 1, -1, np.int16)
     renumbered[used] = np.arange(len(used))
-    seen = values[used].tolist()
+    seen = pd.Index(values[used]).tolist()
     return renumbered[codes], seen, dict(zip(seen, counts[used].tolist(), strict=True))
 
 

@@ -1,68 +1,218 @@
 """Normal approximations: the paper's AN and ANS."""
 
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
+from dask.delayed import Delayed
 
-from bbdask.data.chunking import Span
-from bbdask.data.sources import table as as_table
 from bbdask.data.table import Reader, Table
-from bbdask.errors import FitError, InputError
+from bbdask.errors import FitError, InputError, option
 from bbdask.functionals.protocol import Functional
-from bbdask.methods import bias, diagnose, memory, options, trust
-from bbdask.methods.arrangement import require_usable_size, shuffle_if_needed
-from bbdask.methods.covariance import (
-    Covariance,
+from bbdask.methods.base.method import DRAWS
+from bbdask.methods.base.public import public
+from bbdask.methods.base.sized_method import SizedMethod
+from bbdask.methods.diagnostics import bias, general
+from bbdask.methods.diagnostics import subsets as subset_checks
+from bbdask.methods.diagnostics.scarcity import is_dummy, scarcity
+from bbdask.methods.passes.chunks import encode
+from bbdask.methods.passes.covariance import (
     NoNormalLimitError,
+    NormalCovariance,
     covariance_of,
     with_local_densities,
 )
-from bbdask.methods.grouped import Fits, fit_groups, fitted, stacked
-from bbdask.methods.options import NORMAL, Common
-from bbdask.methods.problem import Problem, set_up
-from bbdask.methods.report import estimates_of, report
-from bbdask.methods.roles import Roles
-from bbdask.methods.rows import Sweeper, positions_of
-from bbdask.methods.scarcity import is_dummy
-from bbdask.methods.schedule import partition
-from bbdask.methods.sizing import Subsetting
-from bbdask.methods.whole import WholeTable, whole_table
+from bbdask.methods.passes.fits import (
+    Fits,
+    estimates_of,
+    fit_groups,
+    fitted,
+    require_a_fit,
+    sample_of,
+    stacked,
+)
+from bbdask.methods.passes.sweeper import Sweeper, positions_of
+from bbdask.methods.passes.whole import WholeTable, fit_whole, whole_table
+from bbdask.methods.setup import memory
+from bbdask.methods.setup.options import RunOptions, SizeOptions
+from bbdask.methods.setup.problem import Problem
+from bbdask.methods.setup.specification import NORMAL
+from bbdask.methods.subsets.fitter import SubsetRows
+from bbdask.methods.subsets.schedule import partition
+from bbdask.methods.subsets.shuffled import require_usable_size, shuffled_rows
 from bbdask.posterior.diagnostics import Check
-from bbdask.posterior.record import Sample, Step
+from bbdask.posterior.record import Sample
 from bbdask.posterior.result import Posterior
-from bbdask.rounds import Program, run_here
-from bbdask.runtime import lazy
+from bbdask.rounds import run_here
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
-from bbdask.runtime.process import tuned_process
 
 
-@options.explains_options
+class AsymptoticOptions(RunOptions, SizeOptions, total=False):
+    cov: Literal["sandwich", "model"]
+    center: Literal["pooled", "average"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Asymptotic(SizedMethod):
+    name = "asymptotic"
+
+    cov: str = "sandwich"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        functional = self.spec.functional
+        if self.spec.prior is not None:
+            raise InputError(
+                "asymptotic cannot take a prior, which vanishes in its limit; use lossless"
+            )
+        if self.cov == "model" and self.spec.cluster not in (None, functional.subjects):
+            raise InputError(
+                f"{option('cov', 'model')} ignores clusters; with {option('cluster=')}, use "
+                f"{option('cov', 'sandwich')}"
+            )
+        if not functional.out_of_core:
+            raise InputError(
+                f"asymptotic has no covariance for {type(functional).__name__}; use lossless, or "
+                "write it as Moments or MEstimator"
+            )
+
+    def run(self, engine: Engine, table: Table) -> Posterior:
+        problem, reader = self.set_up(engine, table)
+        if self.subset_size or self.gamma:
+            return self._from_subsets(engine, problem, table, reader)
+        with whole_table(engine, problem, table, reader, self.spec.unit) as rows:
+            fits, cells = fit_whole(rows)
+            covariance = self._covariance(rows, fits)
+        sample = self._sample(problem, fits, covariance)
+        checks = self._checks(problem, sample, scarcity(problem, cells), covariance)
+        replay = {"cov": self.cov, "draws": len(sample.roots)}
+        return self.report(engine, problem, fits, sample, checks, replay=replay)
+
+    def _covariance(self, rows: Sweeper[WholeTable], fits: Fits) -> NormalCovariance:
+        model, clustered = self.cov == "model", rows.context.problem.clustered
+        covariance = rows.run(covariance_of(fits, model, clustered), "errors", save=True)
+        if self.spec.functional.smooth:
+            return covariance
+        return rows.run(with_local_densities(covariance, fits, model), "densities", save=True)
+
+    def _sample(
+        self, problem: Problem, fits: Fits, covariance: NormalCovariance, **given: Any
+    ) -> Sample:
+        """Normal draws with the covariance's correlations, and its sds unless others are given."""
+        shape = problem.groups.count, len(require_a_fit(problem, fits).terms)
+        draws, given = self.draws or DRAWS, {"normal_sd": covariance.sds(*shape)} | given
+        memory.require_room_for_draws(draws, shape[0] * shape[1])
+        normals = np.random.default_rng(self.spec.key(NORMAL)).standard_normal((draws, *shape))
+        roots = covariance.correlate(normals, list(fitted(fits))) * given["normal_sd"]
+        return sample_of(problem, fits, roots, **given)
+
+    def _checks(
+        self, problem: Problem, sample: Sample, scarce: list[Check], covariance: NormalCovariance
+    ) -> Iterator[Check]:
+        """Whether the normal approximation of the whole table can be trusted."""
+        yield from scarce
+        if covariance.top_shares:
+            share = stacked(covariance.top_shares, len(sample.estimate), (len(sample.terms),))
+            share[:, is_dummy(sample.terms, scarce)] = np.nan
+            yield general.concentration(problem, sample, share, general.TOP_SHARE, "doubtful")
+        if covariance.spacings:
+            yield general.spacing(problem, sample, covariance.spacings)
+        if self.cov == "model" and self.spec.weights is not None:
+            message = (
+                f"{option('cov', 'model')} takes the weights in {self.spec.weights!r} as "
+                "precisions that average 1. Its sds are wrong if they are sampling weights, "
+                f"exposures or counts. Use {option('cov', 'sandwich')}."
+            )
+            yield Check("model_covariance", "doubtful", message)
+
+    def _from_subsets(
+        self, engine: Engine, problem: Problem, table: Table, reader: Reader
+    ) -> Posterior:
+        """ANS: the subsets' sds averaged, and held against the whole table's."""
+        with shuffled_rows(engine, problem, table, reader, self.shuffled) as rows:
+            size = self.asked_size(rows.index.units)
+            assert size is not None
+            require_usable_size(engine, problem, rows.index, size)
+            checks = subset_checks.of_declared_order(engine, rows)
+            subsets = [rows.locate(subset) for subset in partition(rows.edges(size), 0)]
+            pieces = [Piece(subset, [rows.reader.spans(subset.spans)]) for subset in subsets]
+            work = partial(self._one_subset, problem, rows.index.units)
+            parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", request=subsets)
+            opener = WholeTable(problem, rows.reader.edges or (), problem.clustered)
+            whole = opener.sweeper(engine, rows.reader)
+            fits, cells = fit_whole(whole)
+            try:
+                reference = self._covariance(whole, dict(fits))
+            except NoNormalLimitError:
+                reference = NormalCovariance({})
+        shape = (problem.groups.count, len(require_a_fit(problem, fits).terms))
+        estimates, sds = np.stack([part or np.full((2, *shape), np.nan) for part in parts], 1)
+        failed = np.isnan(sds).any(axis=2)
+        fits |= {
+            g: FitError("no subset could be fitted") for g in fitted(fits) if failed[:, g].all()
+        }
+        require_a_fit(problem, fits, advice=f"; raise {option('subset_size')}")
+        with np.errstate(invalid="ignore"):
+            average, sd = (np.nansum(v, 0) / (~np.isnan(v)).sum(0) for v in (estimates, sds))
+        given = {"normal_sd": sd, "subset_estimates": estimates}
+        given |= {"estimate": average} if self.center == "average" else {}
+        sample = self._sample(problem, fits, NormalCovariance(blocks), **given)
+        checks += [
+            *self._checks(problem, sample, scarcity(problem, cells), reference),
+            subset_checks.subset_size(problem, size, shape[1]),
+            subset_checks.against_whole_table(problem, sample, reference.sds(*shape)),
+        ]
+        if self.center == "average" and size < rows.index.units:
+            exact = estimates_of(problem, fits, sample.terms)
+            checks.append(bias.from_pooled(problem, sample, exact))
+        if lost := int(failed[:, list(fitted(fits))].any(axis=1).sum()):
+            cure = f"Raise {option('subset_size')}."
+            message = f"The fit failed in {lost:,} of {len(parts):,} subsets. {cure}"
+            checks.append(Check("failed_subsets", "doubtful", message, value=lost))
+        replay = {"cov": self.cov, "draws": len(sample.roots), "subset_size": size}
+        replay |= {"shuffled": self.shuffled, "center": self.center}
+        return self.report(engine, problem, fits, sample, checks, replay=replay)
+
+    def _one_subset(self, problem: Problem, units: int, subset: SubsetRows, loads: Loads) -> Any:
+        """[(estimates, sds)], or [()] if it fails; and the covariance, scaled to all `units`."""
+        chunks = [encode(problem, loads[0](), positions_of(subset.spans))]
+        fits = run_here(fit_groups(problem), chunks)
+        own = run_here(covariance_of(fits, self.cov == "model", problem.clustered), chunks)
+        if not fitted(fits):
+            return [()], {}
+        terms = require_a_fit(problem, fits).terms
+        blocks = {pair: block * (subset.units / units) for pair, block in own.blocks.items()}
+        sd = NormalCovariance(blocks).sds(problem.groups.count, len(terms))
+        return [(estimates_of(problem, fits, terms), sd)], blocks
+
+
+@overload
 def asymptotic(
     functional: Functional,
     data: Any,
     *,
-    cov: Literal["sandwich", "model"] = "sandwich",
-    draws: int | None = None,
-    subset_size: int | None = None,
-    gamma: float | None = None,
-    shuffled: bool = False,
-    center: Literal["pooled", "average"] = "pooled",
-    seed: int | None = None,
-    cluster: str | None = None,
-    weights: str | None = None,
-    by: str | None = None,
-    prior: None = None,
-    missing: Literal["drop", "raise"] = "drop",
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
-    compute: bool = True,
-) -> Any:
+    compute: Literal[True] = True,
+    **options: Unpack[AsymptoticOptions],
+) -> Posterior: ...
+@overload
+def asymptotic(
+    functional: Functional,
+    data: Any,
+    *,
+    compute: Literal[False],
+    **options: Unpack[AsymptoticOptions],
+) -> Delayed: ...
+@overload
+def asymptotic(
+    functional: Functional, data: Any, *, compute: bool, **options: Unpack[AsymptoticOptions]
+) -> Posterior | Delayed: ...
+@public(Asymptotic)
+def asymptotic(
+    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[AsymptoticOptions]
+) -> Posterior | Delayed:
     """The normal approximation N(estimate, covariance), out of core.
 
     With `subset_size` or `gamma` it is the paper's ANS: each subset's covariance is scaled by
@@ -95,204 +245,4 @@ def asymptotic(
     >>> post.summary().loc["x", ["sd", "upper"]].round(3).tolist()
     [0.1, 0.196]
     """
-    common, _ = Common.among(locals())
-    options.choice(cov, "cov", ("sandwich", "model"))
-    if prior is not None:
-        raise InputError(
-            "asymptotic cannot take a prior, which vanishes in its limit; use lossless"
-        )
-    if cov == "model" and cluster not in (None, functional.subjects):
-        raise InputError("cov='model' ignores clusters; with cluster=, use cov='sandwich'")
-    if not functional.out_of_core:
-        raise InputError(
-            f"asymptotic has no covariance for {type(functional).__name__}; use lossless, or "
-            "write it as Moments or MEstimator"
-        )
-    how = Subsetting.checked(
-        "asymptotic",
-        draws=draws,
-        subset_size=subset_size,
-        gamma=gamma,
-        shuffled=shuffled,
-        center=center,
-    )
-    job = _Normal(common, how, cov)
-    if options.flag(compute, "compute"):
-        return job.run(common.engine(), as_table(data))
-    table = as_table(data)
-    Roles.of(common, table.schema)  # an unknown column is refused now, not on computing
-    return lazy.deferred(lambda: job.run(common.engine(), table))
-
-
-@dataclass(frozen=True)
-class _Normal:
-    common: Common
-    how: Subsetting
-    cov: str
-
-    def run(self, engine: Engine, table: Table) -> Posterior:
-        with tuned_process():
-            problem, reader = set_up(engine, self.common, table)
-            problem.claim_checkpoint(engine, "asymptotic", {"cov": self.cov, **vars(self.how)})
-            if self.how.subset_size or self.how.gamma:
-                return self._from_subsets(engine, problem, table, reader)
-            with whole_table(engine, problem, table, reader, self.common.unit) as (whole, reader):
-                fits, scarce = whole.fit(engine, reader)
-                covariance = self._covariance(whole.sweeper(engine, reader), fits)
-            sample = self._sample(problem, fits, covariance)
-            checks = list(self._checks(problem, sample, fits, scarce, covariance))
-            return self._report(engine, problem, sample, checks, {})
-
-    def _first_covariance(self, fits: Fits) -> Program[Covariance]:
-        return covariance_of(fits, model=self.cov == "model", clustered=bool(self.common.unit))
-
-    def _covariance(self, rows: Sweeper, fits: Fits) -> Covariance:
-        covariance = rows.run(self._first_covariance(fits), "errors", save=True)
-        if self.common.functional.smooth:
-            return covariance
-        local = with_local_densities(covariance, fits, model=self.cov == "model")
-        return rows.run(local, "densities", save=True)
-
-    def _checks(
-        self,
-        problem: Problem,
-        sample: Sample,
-        fits: Fits,
-        scarce: list[Check],
-        covariance: Covariance,
-    ) -> Iterator[Check]:
-        """Whether the normal approximation of the whole table can be trusted."""
-        yield from diagnose.of_any_run(problem, sample, fits)
-        yield from scarce
-        if covariance.top_shares:
-            share = stacked(covariance.top_shares, len(sample.estimate), (len(sample.terms),))
-            share[:, is_dummy(sample.terms, scarce)] = np.nan
-            yield diagnose.concentration(problem, sample, share, trust.TOP_SHARE, "doubtful")
-        if covariance.spacings:
-            yield diagnose.spacing(problem, sample, covariance.spacings)
-        if self.cov == "model" and self.common.weights is not None:
-            message = (
-                f"cov='model' takes the weights in {self.common.weights!r} as precisions that "
-                "average 1. Its sds are wrong if they are sampling weights, exposures or counts. "
-                "Use cov='sandwich'."
-            )
-            yield Check("model_covariance", "doubtful", message)
-
-    def _sample(self, problem: Problem, fits: Fits, law: Covariance, **given: Any) -> Sample:
-        terms, draws = problem.require_a_fit(fits).terms, self.how.draws or 1000
-        groups, count = list(fitted(fits)), problem.view.group_count
-        memory.require_room_for_draws(draws, count * len(terms))
-        sd = given.pop("normal_sd", None)
-        sd, blocks = law.sds(count, len(terms)) if sd is None else sd, law.blocks
-        rng = np.random.default_rng(self.common.key(NORMAL))
-        normals = rng.standard_normal((draws, count, len(terms)))
-        roots = np.full(normals.shape, np.nan)
-        independent = all(a == b for a, b in blocks)
-        zero = np.zeros((len(terms), len(terms)))
-        for joined in [[group] for group in groups] if independent else [groups]:
-            covariance = np.block([[blocks.get((a, b), zero) for b in joined] for a in joined])
-            mixed = normals[:, joined].reshape(draws, -1) @ _correlation_root(covariance)
-            roots[:, joined] = mixed.reshape(draws, len(joined), -1) * sd[joined]
-        return Sample(
-            terms=terms,
-            by=self.common.by,
-            groups=problem.view.by_values,
-            estimate=given.pop("estimate", estimates_of(problem, fits, terms)),
-            roots=roots,
-            normal_sd=sd,
-            **given,
-        )
-
-    def _from_subsets(
-        self, engine: Engine, problem: Problem, table: Table, reader: Reader
-    ) -> Posterior:
-        with ExitStack() as stack:
-            rows, _ = shuffle_if_needed(stack, engine, problem, table, reader, self.how.shuffled)
-            size = self.how.asked_size(rows.ruler.units, problem.common.noun)
-            assert size is not None
-            require_usable_size(engine, problem, rows.ruler, size)
-            checks = (
-                [trust.looks_shuffled(engine, rows.reader, rows.ruler.rows)]
-                if rows.declared
-                else []
-            )
-            subsets = [rows.assign(subset) for subset in partition(rows.edges(size), 0)]
-            pieces = [
-                Piece((one.spans, one.units / rows.ruler.units), [rows.reader.spans(one.spans)])
-                for one in subsets
-            ]
-            work = partial(self._one_subset, problem)
-            parts, blocks = engine.fold(work, pieces, rows.reader.graph, "subsets", request=subsets)
-            whole = WholeTable(problem, rows.reader.edges or (), self.common.unit is not None)
-            fits, scarce = whole.fit(engine, rows.reader)
-            try:
-                reference = self._covariance(whole.sweeper(engine, rows.reader), dict(fits))
-            except NoNormalLimitError:
-                reference = Covariance({})
-        shape = (problem.view.group_count, len(problem.require_a_fit(fits).terms))
-        estimates, sds = (
-            np.array([part[at] if part else np.full(shape, np.nan) for part in parts])
-            for at in (0, 1)
-        )
-        failed = np.isnan(sds).any(axis=2)
-        fits |= {
-            g: FitError("no subset could be fitted") for g in fitted(fits) if failed[:, g].all()
-        }
-        problem.require_a_fit(fits, advice="; raise subset_size")
-        with np.errstate(invalid="ignore"):
-            average, sd = (
-                np.nansum(v, axis=0) / (~np.isnan(v)).sum(axis=0) for v in (estimates, sds)
-            )
-        centre = {"estimate": average} if self.how.center == "average" else {}
-        sample = self._sample(
-            problem, fits, Covariance(blocks), normal_sd=sd, subset_estimates=estimates, **centre
-        )
-        checks += [
-            *self._checks(problem, sample, fits, scarce, reference),
-            trust.subset_size(problem, size, shape[1]),
-            *trust.of_normal_subsets(problem, sample, reference.sds(*shape)),
-        ]
-        if centre and size < rows.ruler.units:
-            checks.append(
-                bias.from_pooled(problem, sample, estimates_of(problem, fits, sample.terms))
-            )
-        if lost := int(failed[:, list(fitted(fits))].any(axis=1).sum()):
-            message = f"The fit failed in {lost:,} of {len(parts):,} subsets. Raise subset_size."
-            checks.append(Check("failed_subsets", "doubtful", message, value=lost))
-        replay = {"subset_size": size, "shuffled": self.how.shuffled, "center": self.how.center}
-        return self._report(engine, problem, sample, checks, replay)
-
-    def _one_subset(self, problem: Problem, label: tuple[list[Span], float], loads: Loads) -> Any:
-        spans, share = label
-        chunks = [problem.view.chunk(loads[0](), positions_of(spans))]
-        fits = run_here(fit_groups(self.common.functional, problem.view), chunks)
-        law = run_here(self._first_covariance(fits), chunks)
-        if not fitted(fits):
-            return [()], {}
-        terms = problem.require_a_fit(fits).terms
-        blocks = {pair: block * share for pair, block in law.blocks.items()}
-        sd = Covariance(blocks).sds(problem.view.group_count, len(terms))
-        return [(estimates_of(problem, fits, terms), sd)], blocks
-
-    def _report(
-        self, engine: Engine, problem: Problem, sample: Sample, checks: list[Check], own: Any
-    ) -> Posterior:
-        draws = len(sample.roots)
-        step = Step(elapsed=engine.elapsed, coverage=1.0, draws=draws, estimate=sample.estimate)
-        replay = {"cov": self.cov, "draws": draws, **own}
-        return report(
-            problem,
-            sample,
-            [*checks, *diagnose.of_checkpoint(engine.checkpoint)],
-            "asymptotic",
-            replay,
-            [step],
-        )
-
-
-def _correlation_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root of the correlation matrix, which may be singular."""
-    sd = np.sqrt(np.diag(covariance))
-    unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
-    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return Asymptotic.of(functional, options).call(data, compute)

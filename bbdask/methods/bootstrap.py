@@ -1,52 +1,129 @@
-"""The front door: the exact answer where it can be had, else the better approximation."""
+"""The front door: the exact answer where it can be had, else the best approximation."""
 
-import os
-from dataclasses import replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Unpack, overload
 
+from dask.delayed import Delayed
 from dask.utils import format_bytes
 
-from bbdask.data.sources import table as as_table
 from bbdask.data.table import Table
-from bbdask.errors import InputError
 from bbdask.functionals.protocol import Functional
-from bbdask.methods import memory, options
-from bbdask.methods.approximate import Approximation
-from bbdask.methods.lossless import Lossless
-from bbdask.methods.options import Common
-from bbdask.methods.plan import PILOT_SECONDS, Forecast, Planner
-from bbdask.methods.prior import DirichletProcess
-from bbdask.methods.sizing import Subsetting
-from bbdask.runtime import lazy
+from bbdask.methods.base.method import Method, ranked_methods
+from bbdask.methods.base.public import public
+from bbdask.methods.planning.planner import PILOT_SECONDS, Forecast, Planner
+from bbdask.methods.setup import memory
+from bbdask.methods.setup.options import RunOptions
+from bbdask.posterior.result import Posterior
 from bbdask.runtime.engine import Engine
-from bbdask.runtime.process import tuned_process
 
-# BLBB's widths are the more accurate, so SDBB must see this many times the rows, with this
-# many draws, to be chosen for its better centre.
-SDBB_COVERAGE_GAIN, SDBB_ENOUGH_DRAWS = 1.5, 300
-# Lossless cannot stop early, so its forecast must leave some of the budget spare.
-LOSSLESS_MARGIN = 1.15
+# A method of better rank has the more accurate widths, so another must see this many times the
+# rows, with this many draws, to be chosen for its better centre.
+COVERAGE_GAIN, ENOUGH_DRAWS = 1.5, 300
+# A method that cannot stop early must be forecast to leave some of the budget spare.
+MARGIN = 1.15
 
 
-@options.explains_options
+class BootstrapOptions(RunOptions, total=False):
+    budget: float | None
+    tolerance: float | None
+    shuffled: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bootstrap(Method):
+    name = "bootstrap"
+
+    shuffled: bool = False
+
+    def run(self, engine: Engine, table: Table) -> Posterior:
+        return self._choose(engine, table).run(engine, table)
+
+    def lazy(self, table: Table) -> Delayed:
+        if self.spec.functional.out_of_core:  # then the choice reads nothing
+            return self._choose(self.engine(), table).lazy(table)
+        return super().lazy(table)
+
+    def _choose(self, engine: Engine, table: Table) -> Method:
+        """The method to run, with its `reason`."""
+        methods = [self._as(kind) for kind in ranked_methods()]
+        exact = methods[0]
+        if earlier := engine.checkpoint and engine.checkpoint.recall("method"):
+            same = next((method for method in methods if method.name == earlier), exact)
+            return replace(same, reason=f"The checkpoint is of {same.name}.")
+        if self.budget is None and self._plainly_fits(engine, table):
+            return replace(exact, reason="No budget was set, so it is exact.")
+
+        seconds = PILOT_SECONDS if self.budget is None else min(PILOT_SECONDS, self.budget / 100)
+        planner, costs = Planner(engine, self.spec, table, seconds), []
+        for whole in (method for method in methods if method.sees_every_row):
+            forecast, name = replace(whole, budget=None).forecast(planner), whole.name.capitalize()
+            left = self.budget and max(self.budget - engine.elapsed, 1e-3)
+            costs.append(f"{name} was forecast to take {forecast.seconds:.2g} s")
+            if not forecast.feasible:
+                costs[-1] = f"{name} would need {format_bytes(forecast.memory)} in one task"
+            elif left is None or MARGIN * forecast.seconds <= left:
+                return replace(whole, reason=f"{'. '.join(costs)}, which fits.")
+        others = {method.name: method for method in methods if not method.sees_every_row}
+        forecasts = {n: replace(each, budget=left).forecast(planner) for n, each in others.items()}
+        best, *challengers = others
+        why = ""
+        for challenger in challengers:
+            best, why = _better(best, challenger, forecasts)
+        cost, other = ". ".join(costs), forecasts[best]
+        if forecast.feasible and not other.feasible and forecast.seconds <= other.seconds:
+            return replace(whole, reason=f"{cost}, and nothing else would be quicker.")
+        return replace(others[best], reason=f"{cost}. {why}")
+
+    def _as(self, kind: type[Method]) -> Method:
+        options = {name: value for name, value in vars(self).items() if hasattr(kind, name)}
+        options["draws"] = self.draws if kind.draws_are_total else None
+        return kind(spec=self.spec, **options)
+
+    def _plainly_fits(self, engine: Engine, table: Table) -> bool:
+        """True where no pilot is needed to tell that the exact method has the memory."""
+        if self.spec.functional.out_of_core:
+            return True
+        return memory.fits(engine, len(table) * 8 * ((1 + memory.COPIES) * len(table.columns) + 4))
+
+
+def _better(first: str, second: str, forecasts: dict[str, Forecast]) -> tuple[str, str]:
+    """Which of two approximations to take, the first being of better rank, and why."""
+    (one, two), a, b = (first.upper(), second.upper()), forecasts[first], forecasts[second]
+    shares = f"{one} would see {a.coverage:.0%} of the rows and {two} {b.coverage:.0%}"
+    if a.feasible != b.feasible:
+        name = first if a.feasible else second
+        return name, f"Only {name.upper()} could give an answer in time."
+    if b.coverage < COVERAGE_GAIN * a.coverage:
+        return first, f"{shares}, and {one}'s widths are the more accurate."
+    if b.draws < ENOUGH_DRAWS:
+        return first, f"{shares}, but {two} would get only {b.draws} draws."
+    return second, f"{shares}, so {two}'s centre is the better known."
+
+
+@overload
 def bootstrap(
     functional: Functional,
     data: Any,
     *,
-    budget: float | None = None,
-    draws: int | None = None,
-    tolerance: float | None = None,
-    shuffled: bool = False,
-    seed: int | None = None,
-    cluster: str | None = None,
-    weights: str | None = None,
-    by: str | None = None,
-    prior: DirichletProcess | None = None,
-    missing: Literal["drop", "raise"] = "drop",
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
-    compute: bool = True,
-) -> Any:
+    compute: Literal[True] = True,
+    **options: Unpack[BootstrapOptions],
+) -> Posterior: ...
+@overload
+def bootstrap(
+    functional: Functional,
+    data: Any,
+    *,
+    compute: Literal[False],
+    **options: Unpack[BootstrapOptions],
+) -> Delayed: ...
+@overload
+def bootstrap(
+    functional: Functional, data: Any, *, compute: bool, **options: Unpack[BootstrapOptions]
+) -> Posterior | Delayed: ...
+@public(Bootstrap)
+def bootstrap(
+    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[BootstrapOptions]
+) -> Posterior | Delayed:
     """The Bayesian bootstrap by the best method that fits the time and the memory.
 
     That is `lossless` if it can finish. Otherwise a pilot chooses `blbb` or `sdbb`. The result's
@@ -75,72 +152,4 @@ def bootstrap(
     >>> bb.bootstrap(bb.Mean(), np.arange(1000.0), seed=0).method
     'lossless'
     """
-    common, own = Common.among(locals())
-    engine, table = common.engine(), as_table(own.pop("data"))
-    compute = options.flag(own.pop("compute"), "compute")
-    how = Subsetting.checked("sdbb", **own)
-    if compute:
-        return _choose(engine, common, table, how).run(engine, table)
-    if budget is not None:
-        raise InputError("budget runs from the call, so it cannot go with compute=False")
-    if functional.out_of_core:
-        return _choose(engine, common, table, how).delayed(table)
-
-    def later() -> Any:
-        engine = common.engine()
-        return _choose(engine, common, table, how).run(engine, table)
-
-    return lazy.deferred(later)
-
-
-def _choose(
-    engine: Engine, common: Common, table: Table, how: Subsetting
-) -> Lossless | Approximation:
-    exact = Lossless(common, how.draws, how.tolerance, how.budget)
-    subsets = {"blbb": replace(how, method="blbb", draws=None), "sdbb": how}
-    earlier = engine.checkpoint and engine.checkpoint.recall("method")
-    if earlier in subsets:
-        return Approximation(common, subsets[earlier], f"The checkpoint is of {earlier}.")
-    if earlier or (how.budget is None and _fits_in_memory(engine, common, table)):
-        reason = (
-            "The checkpoint is of lossless." if earlier else "No budget was set, so it is exact."
-        )
-        return replace(exact, reason=reason)
-
-    seconds = PILOT_SECONDS if how.budget is None else min(PILOT_SECONDS, how.budget / 100)
-    with tuned_process():
-        planner = Planner(engine, common, table, seconds)
-        whole = planner.lossless(len(exact.first_draws), None)
-        left = how.budget and max(how.budget - engine.elapsed, 1e-3)
-        cost = f"Lossless was forecast to take {whole.seconds:.2g} s"
-        if whole.feasible and (left is None or LOSSLESS_MARGIN * whole.seconds <= left):
-            return replace(exact, reason=f"{cost}, which fits.")
-        forecasts = {
-            name: planner.subsets(replace(of, budget=left)) for name, of in subsets.items()
-        }
-    name, why = _better(forecasts["blbb"], forecasts["sdbb"])
-    if not whole.feasible:
-        cost = f"Lossless would need {format_bytes(whole.memory)} in one task"
-    elif not forecasts[name].feasible and whole.seconds <= forecasts[name].seconds:
-        return replace(exact, reason=f"{cost}, and nothing else would be quicker.")
-    return Approximation(common, subsets[name], f"{cost}. {why}")
-
-
-def _fits_in_memory(engine: Engine, common: Common, table: Table) -> bool:
-    """True where it is plain without a pilot."""
-    if common.functional.out_of_core:
-        return True
-    needed = len(table) * 8 * ((1 + memory.COPIES) * len(table.columns) + 4)
-    return needed <= memory.ALWAYS_FITS or needed <= engine.task_memory
-
-
-def _better(blbb: Forecast, sdbb: Forecast) -> tuple[str, str]:
-    shares = f"BLBB would see {blbb.coverage:.0%} of the rows and SDBB {sdbb.coverage:.0%}"
-    if blbb.feasible != sdbb.feasible:
-        name = "blbb" if blbb.feasible else "sdbb"
-        return name, f"Only {name.upper()} could give an answer in time."
-    if sdbb.coverage < SDBB_COVERAGE_GAIN * blbb.coverage:
-        return "blbb", f"{shares}, and BLBB's widths are the more accurate."
-    if sdbb.draws < SDBB_ENOUGH_DRAWS:
-        return "blbb", f"{shares}, but SDBB would get only {sdbb.draws} draws."
-    return "sdbb", f"{shares}, so SDBB's centre is the better known."
+    return Bootstrap.of(functional, options).call(data, compute)

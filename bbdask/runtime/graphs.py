@@ -82,7 +82,7 @@ class _Visit:
         given = dict(zip(self.needs, values, strict=True))
         loads = [partial(job.call, *(given[key] for key in job.needs)) for job in self.piece.jobs]
         with tuned_process():
-            return work(self.piece.label, loads)
+            return work(self.piece.argument, loads)
 
     def __dask_tokenize__(self) -> str:
         """Without this, a Client walks through every piece to name the graph, as workers wait."""

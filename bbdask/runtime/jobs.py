@@ -22,9 +22,9 @@ class Job:
 
 @dataclass(frozen=True)
 class Piece:
-    """One task's input. The task runs `work(label, loads)`, with a function to run each job."""
+    """One task's input. The task is `work(argument, loads)`, and `loads[i]()` runs job i."""
 
-    label: Any
+    argument: Any
     jobs: Sequence[Job] = field(default_factory=tuple)
 
 

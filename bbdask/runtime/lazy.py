@@ -42,7 +42,9 @@ def staged(
         names = {key: (label, i) for i, key in enumerate(source) if _reruns(source[key])}
         builder.source = _gated(source, names, gate)
         pieces = [
-            Piece(p.label, [Job(j.call, tuple(names.get(k, k) for k in j.needs)) for j in p.jobs])
+            Piece(
+                p.argument, [Job(j.call, tuple(names.get(k, k) for k in j.needs)) for j in p.jobs]
+            )
             for p in pieces
         ]
     total = builder.tree(builder.leaves(work, pieces))

@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 
 import bbdask as bb
-from bbdask.methods import memory
-from bbdask.methods.options import Common
-from bbdask.methods.plan import Planner
+from bbdask.methods.blbb import BLBB
+from bbdask.methods.lossless import Lossless
+from bbdask.methods.planning.planner import Planner
+from bbdask.methods.sdbb import SDBB
+from bbdask.methods.setup import memory
 from bbdask.runtime.engine import Engine
 from tests.methods.support import METHODS, PRIOR, STRICT, assert_same, people, quick, quietly
 
@@ -25,6 +27,10 @@ def cramped(monkeypatch):
     """A task has 100 KiB."""
     monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
     monkeypatch.setattr(Engine, "task_memory", 100 * 1024)
+
+
+def changed(forecast, changes):
+    return lambda *arguments: replace(forecast(*arguments), **changes)
 
 
 def replay(post, functional, data):
@@ -53,11 +59,8 @@ def test_the_replay_of_a_run_with_a_prior_names_the_prior():
     ],
 )
 def test_the_forecasts_choose_the_approximation(blbb, sdbb, chosen, monkeypatch, tmp_path):
-    exact, subsets, forecasts = Planner.lossless, Planner.subsets, {"blbb": blbb, "sdbb": sdbb}
-    monkeypatch.setattr(Planner, "lossless", lambda *a: replace(exact(*a), seconds=1e4))
-    monkeypatch.setattr(
-        Planner, "subsets", lambda own, how: replace(subsets(own, how), **forecasts[how.method])
-    )
+    for kind, changes in {Lossless: {"seconds": 1e4}, BLBB: blbb, SDBB: sdbb}.items():
+        monkeypatch.setattr(kind, "forecast", changed(kind.forecast, changes))
     options = {"budget": 20, "draws": 30, "checkpoint": tmp_path}
     post = quietly(bb.bootstrap, LINE, people(), **options)
     assert post.method == chosen
@@ -142,7 +145,7 @@ def test_a_plan_for_a_budget_that_nothing_meets():
 @pytest.fixture
 def stretch(monkeypatch):
     """Sorted rows, with all that is of interest in one stretch that a pilot does not read."""
-    monkeypatch.setattr("bbdask.methods.pilot.MAX_CELLS", 2**12)
+    monkeypatch.setattr("bbdask.methods.planning.pilot.MAX_CELLS", 2**12)
     rng, row = np.random.default_rng(0), np.arange(20_000)
     x, y, coin = rng.normal(size=(3, len(row)))
     inside = (row >= 3000) & (row < 4000)
@@ -174,9 +177,9 @@ def test_a_pilot_that_cannot_be_fitted_still_forecasts(stretch, functional, opti
 
 def test_random_rows_stand_in_at_the_whole_tables_width(stretch):
     rows = bb.table(dd.from_pandas(stretch, npartitions=2))
-    common, _ = Common.among({"functional": bb.Logistic("hit ~ x + I(x**2)"), "cluster": "user"})
-    planner = Planner(Engine(), common, rows, 0.01)
-    costs = planner._costs(planner._trial(8), 100)
+    spec = Lossless.of(bb.Logistic("hit ~ x + I(x**2)"), {"cluster": "user"}).spec
+    planner = Planner(Engine(), spec, rows, 0.01)
+    costs = planner.costs(planner.pilot(8), 100)
     assert (costs.terms, costs.units_among(len(stretch))) == (3, 2000)
     assert costs.fit_sweeps > 2  # Newton's method ran
 

@@ -68,9 +68,9 @@ def test_a_fold_resumes_with_other_workers_and_takes_each_leaf_once(stop):
     with tempfile.TemporaryDirectory() as folder:
         checkpoint = Checkpoint(folder)
         with dask.config.set(scheduler="sync"), pytest.raises(ZeroDivisionError):
-            Engine(checkpoint=checkpoint).fold(until_stop, pieces, {}, "", save=True)
+            Engine(checkpoint=checkpoint).fold(until_stop, pieces, {}, "", request="sum")
         with dask.config.set(num_workers=3):
-            total = Engine(checkpoint=checkpoint).fold(visit, pieces, {}, "", save=True)
+            total = Engine(checkpoint=checkpoint).fold(visit, pieces, {}, "", request="sum")
     assert total == list(range(21))
     assert sorted(seen) == list(range(min(seen), 21))
     assert stop // 2 <= min(seen) <= stop

@@ -21,7 +21,7 @@ from bbdask.data.chunking import (
 )
 from bbdask.data.columns import Columns
 from bbdask.data.locations import Location
-from bbdask.data.profile import Census, Profile
+from bbdask.data.profile import Profile, ValueCounts
 from bbdask.data.scratch import SCRATCH_SETTING
 from bbdask.data.store import manifest as meta
 from bbdask.data.store.chunks import BadChunkError, read_ranges, read_whole
@@ -123,8 +123,8 @@ class StoreSource(Source):
         return pa.chunked_array(map(unpack_strings, data, edges))
 
     @cached_property
-    def _census(self) -> Census:
-        return Census.from_json(json.loads(self._index("counts").tobytes()))
+    def _census(self) -> ValueCounts:
+        return ValueCounts.from_json(json.loads(self._index("counts").tobytes()))
 
     def _index(self, name: str) -> np.ndarray:
         path = f"{self._folder.path}/{meta.INDEX}/{name}/c/0"

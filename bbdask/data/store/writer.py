@@ -16,7 +16,7 @@ from bbdask.data.columns import Column, Columns
 from bbdask.data.compute import run_all, run_sum, then, worker_memory
 from bbdask.data.convert import numpy_dtype
 from bbdask.data.locations import Location
-from bbdask.data.profile import Census
+from bbdask.data.profile import ValueCounts
 from bbdask.data.scratch import OR_OTHER_SCRATCH, Scratch, require_space
 from bbdask.data.store import manifest as meta
 from bbdask.data.store.chunks import write_chunk
@@ -126,7 +126,7 @@ def _chunk_count(units: int, subset_size: int) -> int:
 
 def _write_runs(
     table: Table, reader: Reader, scratch: Scratch, seed: int, cluster: str | None
-) -> tuple[Runs, np.ndarray, Census, dict[str, Extent]]:
+) -> tuple[Runs, np.ndarray, ValueCounts, dict[str, Extent]]:
     """Write the runs. Also find the rows before each cell of keys, and what the columns hold."""
     fixed = [c for c in reader.blank.values() if not isinstance(c, pd.Categorical)]
     least = _KEY_BYTES + sum(numpy_dtype(column).itemsize for column in fixed)
@@ -150,9 +150,13 @@ def _write_runs(
 
 def _write_run(
     runs: Runs, index: int, first_row: int, seed: int, cluster: str | None, columns: Columns
-) -> tuple[np.ndarray, Census, dict[str, Extent]]:
+) -> tuple[np.ndarray, ValueCounts, dict[str, Extent]]:
     counts = runs.write(0, index, sort_keys(columns, first_row, seed, cluster), columns)
-    return counts, Census.of(columns), {name: Extent.of(values) for name, values in columns.items()}
+    return (
+        counts,
+        ValueCounts.of(columns),
+        {name: Extent.of(values) for name, values in columns.items()},
+    )
 
 
 def _find_grains(runs: Runs, cell_edges: np.ndarray) -> tuple[int, np.ndarray]:

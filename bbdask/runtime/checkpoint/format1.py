@@ -26,7 +26,10 @@ RECORDS: dict[str, tuple[str, dict[str, str]]] = {
     "bbdask.functionals.quantile_rows.Rows": ("distinct-rows", {"bar": "threshold"}),
     "bbdask.functionals.scatter.Scatter": ("scatter", {"root": "triangular"}),
     "bbdask.methods.cells.FewUnits": ("few-units", {}),
-    "bbdask.methods.little.Outcome": ("subset-result", {}),
+    "bbdask.methods.little.Outcome": (
+        "subset-result",
+        {"pooled": "first_totals", "costs": "timing"},
+    ),
     "bbdask.methods.spread.Spread": ("influence-sums", {}),
     "bbdask.rounds.Largest": ("largest", {}),
     "bbdask.weights.tiles.AtomWeights": ("atom-weights", {}),
@@ -54,7 +57,11 @@ def migrated(packed: Any) -> Any:
         return {form: migrated(body) for form, body in packed.items()}
     module, kind, fields = packed["record"]
     tag, renamed = RECORDS[f"{module}.{kind}"]
-    return {"record": [tag, {renamed.get(name, name): migrated(fields[name]) for name in fields}]}
+    fields = {renamed.get(name, name): migrated(fields[name]) for name in fields}
+    if "timing" in fields:  # it was a tuple
+        timing = zip(("read", "fit", "sweeps"), fields["timing"]["tuple"], strict=True)
+        fields["timing"] = {"record": ["subset-timing", dict(timing)]}
+    return {"record": [tag, fields]}
 
 
 def solver_constants() -> list[float]:

@@ -1,0 +1,1 @@
+"""What the public methods are built on."""

@@ -1,0 +1,163 @@
+"""What a method is: a run, and optionally a forecast of it and a lazy form."""
+
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import Any, ClassVar, Self
+
+from dask.delayed import Delayed
+
+from bbdask.data import sources
+from bbdask.data.table import Reader, Table
+from bbdask.errors import InputError, Message, warn
+from bbdask.functionals.protocol import Functional
+from bbdask.methods import NAMES
+from bbdask.methods.diagnostics import general
+from bbdask.methods.passes import first
+from bbdask.methods.passes.fits import Fits
+from bbdask.methods.planning.planner import Forecast, Planner
+from bbdask.methods.setup.fingerprint import claim_checkpoint
+from bbdask.methods.setup.problem import Problem
+from bbdask.methods.setup.roles import ColumnRoles
+from bbdask.methods.setup.specification import Specification
+from bbdask.posterior.diagnostics import Check, Diagnostics
+from bbdask.posterior.record import Run, Sample, Step
+from bbdask.posterior.result import Posterior
+from bbdask.runtime import lazy
+from bbdask.runtime.checkpoint.folder import Checkpoint
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.process import tuned_process
+
+DRAWS = 1000
+# The fields that a resumed run may change. All others are among a checkpoint's facts.
+_FREE = ("spec", "budget", "checkpoint", "progress", "reason")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """One call of a method. A subclass adds a field for each option of its own."""
+
+    #: That of its file and of its public function.
+    name: ClassVar[str]
+    #: With a `forecast`: its place in `plan`, and in `bootstrap`'s order of preference.
+    rank: ClassVar[int | None] = None
+    #: False if it can stop early, and so keep to a budget, by seeing only part of the rows.
+    sees_every_row: ClassVar[bool] = True
+    #: False if `draws` counts those of each subset, so that `bootstrap` does not pass it on.
+    draws_are_total: ClassVar[bool] = True
+
+    spec: Specification
+    draws: int | None = None
+    budget: float | None = None
+    tolerance: float | None = None
+    checkpoint: str | None = None
+    progress: bool | None = None
+    #: Why `bootstrap` chose it.
+    reason: str = ""
+
+    @abstractmethod
+    def run(self, engine: Engine, table: Table) -> Posterior:
+        """Do the work, from `set_up` to `report`."""
+
+    def forecast(self, planner: Planner) -> Forecast:
+        """What `run` would take. Only a method with a `rank` is asked."""
+        raise NotImplementedError
+
+    def lazy(self, table: Table) -> Delayed:
+        """`run` as a graph that has read nothing yet. By default it is a single task."""
+        ColumnRoles.of(self.spec, table.schema)  # an unknown column is refused now, not later
+        return lazy.deferred(lambda: self.run(self.engine(), table))
+
+    @classmethod
+    def of(cls, functional: Functional, options: Mapping[str, Any]) -> Self:
+        """The call with those of these checked options that it has. A seed is chosen if need be."""
+        seed, checkpoint = options.get("seed"), options.get("checkpoint")
+        if seed is None and checkpoint is not None:
+            seed = Checkpoint(checkpoint).recall("seed")
+        given = {**options, "seed": secrets.randbits(32) if seed is None else seed}
+        spec = Specification(functional=functional, **_fields_among(Specification, given))
+        return cls(spec=spec, **_fields_among(cls, given))
+
+    def call(self, data: Any, compute: bool) -> Posterior | Delayed:
+        engine, table = self.engine(), sources.table(data)  # the budget runs from here
+        if compute:
+            with tuned_process():
+                return self.run(engine, table)
+        if self.budget is not None:
+            raise InputError("budget runs from the call, so it cannot go with compute=False")
+        return self.lazy(table)
+
+    def engine(self) -> Engine:
+        checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint)
+        return Engine(checkpoint=checkpoint, progress=self.progress)
+
+    def set_up(self, engine: Engine, table: Table) -> tuple[Problem, Reader]:
+        """Count the rows, fix the formula, and make sure that a checkpoint is of this run."""
+        problem, reader = first.set_up(engine, self.spec, table)
+        if engine.checkpoint is not None:
+            own = {name: value for name, value in vars(self).items() if name not in _FREE}
+            claim_checkpoint(engine.checkpoint, problem, {"method": self.name, **own})
+        return problem, reader
+
+    def report(
+        self,
+        engine: Engine,
+        problem: Problem,
+        fits: Fits,
+        sample: Sample,
+        checks: Iterable[Check] = (),
+        *,
+        replay: Mapping[str, Any] | None = None,
+        steps: Sequence[Step] = (),
+        shuffling_seconds: float | None = None,
+    ) -> Posterior:
+        """The result, with the checks of any run added, and one warning for all that is doubtful.
+
+        `replay` holds the method's own options that repeat the run; by default, `draws`. The last
+        of the `steps` is its end.
+        """
+        draws = len(sample.roots)
+        end = Step(elapsed=engine.elapsed, coverage=1.0, draws=draws, estimate=sample.estimate)
+        steps = steps or [end]
+        diagnostics = Diagnostics(
+            [
+                *general.of_any_run(problem, sample, fits),
+                *checks,
+                *general.of_tolerance(sample, self.tolerance),
+                *general.of_budget(self.budget, steps[-1].elapsed, shuffling_seconds),
+                *general.of_checkpoint(engine.checkpoint),
+            ]
+        )
+        shared = {name: value for name, value in self.spec.options().items() if value is not None}
+        run = Run(
+            method=self.name,
+            model=str(self.spec),
+            seed=self.spec.seed,
+            n=problem.census.rows,
+            n_dropped=problem.census.dropped,
+            sample_coverage=steps[-1].coverage,
+            elapsed=steps[-1].elapsed,
+            options={**(replay or {"draws": draws}), **shared},
+            reason=self.reason,
+            with_prior=self.spec.prior is not None,
+            steps=tuple(steps),
+        )
+        if diagnostics.doubtful:
+            warn("\n".join(Message(check.message).marked for check in diagnostics.doubtful))
+        return Posterior(sample, run, diagnostics)
+
+
+def ranked_methods() -> list[type[Method]]:
+    """The methods that can be forecast, the preferred one first."""
+    modules = (import_module(f"bbdask.methods.{name}") for name in NAMES)
+    found = (value for module in modules for value in vars(module).values())
+    kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, Method)}
+    return sorted(
+        (kind for kind in kinds if kind.rank is not None), key=lambda kind: kind.rank or 0
+    )
+
+
+def _fields_among(kind: type, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: options[field.name] for field in fields(kind) if field.name in options}

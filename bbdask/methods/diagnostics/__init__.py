@@ -1,0 +1,1 @@
+"""The checks of a run. Each gives a `Check`, whose name a warning can be traced by."""

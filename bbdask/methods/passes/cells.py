@@ -1,0 +1,104 @@
+"""Cells: the kinds of rows of which a fit needs some, such as a level or the ones of a 0/1 term."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bbdask.data.columns import take
+from bbdask.methods.passes.chunks import Chunk, units_of
+from bbdask.methods.setup.problem import Problem
+from bbdask.records import record
+
+WHOLE_GROUP = "all rows"
+NONZERO, NOT_ONE = " ≠ 0", " ≠ 1"
+# Under so many clusters intervals are too short: those of a data set, and those of a single term.
+FEW_CLUSTERS, VERY_FEW_CLUSTERS = 20, 5
+
+Cell: TypeAlias = tuple[int, str]  # a group's number, and a name
+
+
+def two_valued(chunk: Chunk) -> set[int]:
+    """The variables that hold nothing but 0 and 1 here."""
+    tables = [block.data for block in chunk.blocks.values() if isinstance(block.data, np.ndarray)]
+    if not tables:
+        return set()
+    return {
+        j
+        for j in range(len(tables[0]))
+        if all(0 <= data[j, 0] <= 1 and ((data[j] == 0) | (data[j] == 1)).all() for data in tables)
+    }
+
+
+def cells_of(
+    problem: Problem, chunk: Chunk, group: int, binary: Collection[int], *, own: bool = True
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each cell's name and its rows in a group's block, empty cells too.
+
+    `own` includes the cells that the functional asks for.
+    """
+    block, encoder = chunk.blocks[group], problem.encoder
+    if problem.spec.by is not None:
+        yield WHOLE_GROUP, np.arange(len(block))
+    if not isinstance(block.data, np.ndarray):
+        return
+    for factor, (codes, levels) in encoder.factors(
+        take(chunk.columns, chunk.members[group])
+    ).items():
+        order = np.argsort(codes.astype(np.int16), kind="stable")
+        runs = np.split(order, np.cumsum(np.bincount(codes, minlength=len(levels)))[:-1])
+        yield from ((f"{factor} = {level}", run) for level, run in zip(levels, runs, strict=True))
+    for j, name in enumerate(encoder.layout.names):
+        if name == "Intercept":
+            continue
+        nonzero = block.data[j] != 0
+        yield name + NONZERO, np.flatnonzero(nonzero)
+        if j in binary:
+            yield f"{name} = 0", np.flatnonzero(~nonzero)
+    if own:
+        for name, mask in problem.functional.cells(encoder.layout, block.data).items():
+            yield name, np.flatnonzero(mask)
+
+
+def cell_label(problem: Problem, group: int, name: str) -> str:
+    if problem.spec.by is None:
+        return name
+    return problem.groups.name(group) + ("" if name == WHOLE_GROUP else f": {name}")
+
+
+@record("few-units")
+@dataclass(frozen=True)
+class FewUnits:
+    """Distinct units, up to the number at which there are no longer few."""
+
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, units: np.ndarray) -> "FewUnits":
+        head = pd.unique(units[: 20 * FEW_CLUSTERS])
+        return cls((head if len(head) >= FEW_CLUSTERS else pd.unique(units))[:FEW_CLUSTERS])
+
+    def __add__(self, other: "FewUnits") -> "FewUnits":
+        return FewUnits.of(np.append(self.units, other.units))
+
+
+def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Cell, FewUnits]:
+    found = {}
+    for group, block in chunk.blocks.items():
+        units = units_of(block)
+        for name, rows in cells_of(problem, chunk, group, (), own=False):
+            if len(rows):
+                enough = rows[:FEW_CLUSTERS] if not problem.clustered else rows
+                found[group, name] = FewUnits.of(units[enough])
+        if problem.clustered and isinstance(block.data, np.ndarray):
+            # A 0/1 term rests on its zeros too. A few rows mostly show that they are plenty.
+            some = slice(None, None, 1 + len(units) // 400)
+            for name, values in zip(problem.layout.names, block.data, strict=True):
+                few = FewUnits.of(units[some][values[some] != 1])
+                if len(few.units) < VERY_FEW_CLUSTERS:
+                    few = FewUnits.of(units[values != 1])
+                if len(few.units):
+                    found[group, name + NOT_ONE] = few
+    return found

@@ -1,0 +1,61 @@
+"""The first passes of every run: count the rows, then fix the meaning of the formula."""
+
+from functools import partial
+
+import numpy as np
+
+from bbdask.data.chunking import lengths_of
+from bbdask.data.columns import Columns, row_count
+from bbdask.data.formula.inputs import factor_columns
+from bbdask.data.profile import without_gaps
+from bbdask.data.table import Reader, Table
+from bbdask.errors import InputError
+from bbdask.methods.passes.sweeper import Sweeper, chunk_pieces, reader_for, sent_once
+from bbdask.methods.setup.census import Census, count_piece
+from bbdask.methods.setup.problem import Problem, bind
+from bbdask.methods.setup.roles import ColumnRoles
+from bbdask.methods.setup.specification import Specification
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.jobs import Loads, Piece
+
+
+def set_up(engine: Engine, spec: Specification, table: Table) -> tuple[Problem, Reader]:
+    """The problem, and a reader of the columns that it needs."""
+    roles = ColumnRoles.of(spec, table.schema)
+    reader = sent_once(engine, table, reader_for(table, roles.columns))
+    pieces = chunk_pieces(reader, lambda index: _complete_columns)
+    census = _recorded_census(engine, spec, roles, table, reader)
+    if census is None:
+        work = partial(count_piece, roles, engine.checkpoint is not None)
+        if (total := engine.fold(work, pieces, reader.graph, "counting")) is None:
+            raise InputError("the data has no rows")
+        census = Census.from_counts(roles, total)
+    census.require_usable(roles, spec.missing)
+    factors = factor_columns(spec.functional.inputs, roles.offered)
+    table.warn_of_merged_labels(dict.fromkeys((*factors, *roles.labels)))
+    rows = Sweeper(engine, None, pieces, reader.graph)
+    return rows.run(bind(spec, roles, census), "formula"), reader
+
+
+def _recorded_census(
+    engine: Engine, spec: Specification, roles: ColumnRoles, table: Table, reader: Reader
+) -> Census | None:
+    """A store's own counts, unless the run needs the mean of the weights, which they lack."""
+    if reader.edges is None or (spec.weights is not None and spec.prior is not None):
+        return None
+    census = Census.from_store(roles, table, lengths_of(reader.edges))
+    if census is None or spec.weights is None:
+        return census
+    # Weights such as 1e-50 would vanish in float32 unless they were scaled.
+    weights = table.reader([spec.weights])
+    (largest,) = engine.map(_largest, [Piece(spec.weights, [weights.chunk(0)])], weights.graph)
+    return census if 1e-15 < largest < 1e15 else None
+
+
+def _largest(name: str, loads: Loads) -> float:
+    return float(np.max(np.asarray(without_gaps(loads[0]())[name], float), initial=0))
+
+
+def _complete_columns(context: None, loads: Loads) -> list[Columns]:
+    columns = without_gaps(loads[0]())
+    return [columns] if row_count(columns) else []

@@ -1,0 +1,142 @@
+"""All sums of influences. The sandwich covariance is Σψψᵀ, with ψ a unit's pull on the estimate."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bbdask.functionals.protocol import Block, Fit, Influence, LumpyInfluence, Spacing
+from bbdask.methods.passes.chunks import Chunk, units_of
+from bbdask.records import record
+from bbdask.rounds import Largest, Program, Sweep, add_all
+from bbdask.weights.tiles import KeyedWeights
+
+# Clusters that may span blocks are summed in this many hashed bins, to bound the memory.
+CLUSTER_BINS = 2**13
+
+
+@record("influence-sums")
+@dataclass(frozen=True)
+class InfluenceSums:
+    """Per term, the sum and the largest of the units' squared influences."""
+
+    variance: np.ndarray
+    largest: np.ndarray
+    #: √Σψ⁴, as Σψ⁴ itself could overflow.
+    tails: np.ndarray | float = 0.0
+    units: int = 0
+    #: Σψψᵀ, where it was asked for.
+    covariance: np.ndarray | float = 0.0
+
+    @classmethod
+    def of(cls, influence: np.ndarray, *, joint: bool = False) -> "InfluenceSums":
+        squares = np.square(influence)
+        variance, largest = squares.sum(axis=1), squares.max(axis=1)
+        squares /= np.where(largest > 0, largest, 1)[:, None]
+        tails = largest * np.sqrt(np.vecdot(squares, squares))
+        covariance = influence @ influence.T if joint else 0.0
+        return cls(variance, largest, tails, influence.shape[1], covariance)
+
+    def __add__(self, other: "InfluenceSums") -> "InfluenceSums":
+        return InfluenceSums(
+            self.variance + other.variance,
+            np.maximum(self.largest, other.largest),
+            np.hypot(self.tails, other.tails),
+            self.units + other.units,
+            self.covariance + other.covariance,
+        )
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The relative variance of an sd that is estimated from these units."""
+        return np.maximum(np.square(self.tails / self.variance) - 1 / max(self.units, 1), 0) / 4
+
+
+# By the Gamma shape of the rows' weights, which tells a subset's rare rows from its others.
+SumsByShape: TypeAlias = dict[float, InfluenceSums]
+
+
+def influence_sums(fit: Fit, clustered: bool, gathered: bool) -> Program[SumsByShape | None]:
+    """None if the fit has no influence function. `gathered` says that no cluster spans blocks."""
+    influence = yield from fit.influence()
+    if influence is None:
+        return None
+    if clustered and not gathered:
+        bins = yield Sweep(partial(_binned, influence), "binned influence sums")
+        return {1.0: InfluenceSums.of(bins)}
+    return (yield _summing(influence, clustered))
+
+
+def sums_and_spacing(
+    fit: Fit, clustered: bool
+) -> Program[tuple[SumsByShape, Spacing | None, Influence] | None]:
+    """For gathered clusters: the sums, what the rows beside a quantile show, and the influence."""
+    influence = yield from fit.influence()
+    if influence is None:
+        return None
+    if not isinstance(influence, LumpyInfluence):
+        return (yield _summing(influence, clustered)), None, influence
+    sums = yield _summing(influence, clustered, joint=True)
+    return sums, (yield from influence.spacing(add_all(sums.values()).covariance)), influence
+
+
+def largest_square(influence: Influence, clustered: bool) -> Program[np.ndarray]:
+    """By term, the largest squared influence of a unit."""
+    return add_all((yield _summing(influence, clustered)).values()).largest
+
+
+def joint_sandwich(influences: dict[int, Influence], clustered: bool) -> Program[Any]:
+    """Over chunks: Σψψᵀ by pair of groups, and by group the `Largest` ψ².
+
+    Only a cluster that is in two groups makes them covary; other pairs are left out.
+    """
+    return (yield Sweep(partial(_cross_products, influences, clustered), "sandwich"))
+
+
+def _summing(influence: Influence, clustered: bool, joint: bool = False) -> Sweep:
+    return Sweep(partial(_block_sums, influence, clustered, joint), "influence sums")
+
+
+def _by_unit(influence: Influence, clustered: bool, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """ψ, as terms × units, and the units."""
+    values, units = influence(block) * block.weights.mean, units_of(block)
+    if not clustered:
+        return values, units
+    codes, distinct = pd.factorize(units)
+    return _sum_by(codes, len(distinct), values), distinct
+
+
+def _sum_by(codes: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+    return np.array([np.bincount(codes, row, count) for row in values])
+
+
+def _block_sums(
+    influence: Influence, clustered: bool, joint: bool, block: Block
+) -> SumsByShape | None:
+    if not isinstance(block.weights, KeyedWeights):
+        return None  # a prior's atoms
+    values = _by_unit(influence, clustered, block)[0]
+    return {block.weights.shape: InfluenceSums.of(values, joint=joint)}
+
+
+def _binned(influence: Influence, block: Block) -> np.ndarray | None:
+    if not isinstance(block.weights, KeyedWeights):
+        return None
+    values, units = _by_unit(influence, False, block)
+    return _sum_by((units % np.uint64(CLUSTER_BINS)).astype(np.intp), CLUSTER_BINS, values)
+
+
+def _cross_products(influences: dict[int, Influence], clustered: bool, chunk: Chunk) -> Any:
+    values, units = {}, {}
+    for group in sorted(influences.keys() & chunk.blocks.keys()):
+        values[group], units[group] = _by_unit(influences[group], clustered, chunk.blocks[group])
+    products = {(group, group): value @ value.T for group, value in values.items()}
+    for a, b in combinations(units, 2) if clustered else ():
+        _, in_a, in_b = np.intersect1d(units[a], units[b], assume_unique=True, return_indices=True)
+        if len(in_a):
+            products[a, b] = values[a][:, in_a] @ values[b][:, in_b].T
+            products[b, a] = products[a, b].T
+    return products, {g: Largest(np.square(value).max(axis=1)) for g, value in values.items()}

@@ -1,0 +1,1 @@
+"""Forecasts of time and memory, from short trial runs."""

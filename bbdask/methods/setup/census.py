@@ -1,0 +1,165 @@
+"""The first look at a table: how many rows, which are incomplete, which levels, how many units."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bbdask.data.columns import Columns, row_count, take
+from bbdask.data.identity import hash_ids
+from bbdask.data.profile import MAX_LEVELS, Profile, ValueCounts, complete_rows, gaps
+from bbdask.data.table import Table
+from bbdask.errors import InputError, option
+from bbdask.methods.setup.roles import ColumnRoles
+from bbdask.runtime.jobs import Loads
+
+MAX_GROUPS = 1_000
+SAMPLED_IDS = 2**14
+
+
+@dataclass(frozen=True)
+class IdSample:
+    """The smallest hashes of a column's ids, each with the unit that it lies in.
+
+    They give the number of ids, exactly while it is small, and show an id that spans units.
+    """
+
+    ids: np.ndarray
+    units: np.ndarray
+    nested: bool = True
+
+    @classmethod
+    def of(cls, ids: np.ndarray, units: np.ndarray, nested: bool = True) -> "IdSample":
+        codes, distinct = pd.factorize(ids)
+        homes = np.empty_like(distinct)
+        homes[codes] = units
+        smallest = np.argsort(distinct)[:SAMPLED_IDS]
+        nested = nested and bool((homes[codes] == units).all())
+        return cls(distinct[smallest], homes[smallest], nested)
+
+    def __add__(self, other: "IdSample") -> "IdSample":
+        ids, units = np.append(self.ids, other.ids), np.append(self.units, other.units)
+        return IdSample.of(ids, units, self.nested and other.nested)
+
+    @property
+    def count(self) -> int:
+        if len(self.ids) < SAMPLED_IDS:
+            return len(self.ids)
+        return round((SAMPLED_IDS - 1) * 2.0**64 / float(self.ids[-1]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Census(Profile):
+    """A table's profile, in which `missing` has no zeros, and what else a run must know of it."""
+
+    #: The rows of each piece, complete or not.
+    lengths: Sequence[int]
+    #: The number of clusters (an estimate past 16,384), or else of complete rows.
+    units: int
+    mean_weight: float = 1.0
+    digest: str | None = None
+
+    @classmethod
+    def from_counts(cls, roles: ColumnRoles, total: dict[str, Any]) -> "Census":
+        """From the sum of `count_piece` over the pieces."""
+        if "subjects" in total and not total["subjects"].nested:
+            raise InputError(
+                f"some groups of {roles.subjects!r} span several values of "
+                f"{option('cluster', roles.unit)}; a group must lie within one cluster"
+            )
+        rows, counted = total["rows"], total["levels"].levels if "levels" in total else {}
+        return cls(
+            rows=rows,
+            dropped=sum(total["lengths"]) - rows,
+            missing=total["missing"],
+            levels={name: counts for name, counts in counted.items() if counts is not None},
+            lengths=total["lengths"],
+            units=total["units"].count if "units" in total else rows,
+            mean_weight=total["weight"] / rows if "weight" in total and rows else 1.0,
+            digest=total["digest"] and "".join(total["digest"]),
+        )
+
+    @classmethod
+    def from_store(
+        cls, roles: ColumnRoles, table: Table, lengths: Sequence[int]
+    ) -> "Census | None":
+        """A store's own counts, where they are enough."""
+        if roles.unit not in (None, table.cluster) or roles.subjects not in (None, roles.unit):
+            return None
+        profile = table.profile(roles.columns)
+        if profile is None or (roles.by is not None and roles.by not in profile.levels):
+            return None
+        units = profile.rows
+        if roles.unit in profile.levels:
+            units = len(profile.levels[roles.unit])
+        elif roles.unit is not None and table.grains is not None:
+            units = int(table.grains[1][-1]) - profile.missing[roles.unit]
+        missing = {name: count for name, count in profile.missing.items() if count}
+        known = vars(replace(profile, missing=missing))
+        return cls(**known, lengths=lengths, units=units, digest=table.identity)
+
+    def require_usable(self, roles: ColumnRoles, missing: str) -> None:
+        counts = ", ".join(f"{count:,} in {name!r}" for name, count in self.missing.items())
+        if self.dropped and missing == "raise":
+            drop = option("missing", "drop")
+            raise InputError(f"values are missing ({counts}); {drop} leaves those rows out")
+        if not self.rows:
+            cause = f" without a missing value ({counts})" if self.dropped else ""
+            raise InputError(f"the data has no rows{cause}")
+        if self.rows == 1:
+            raise InputError("the data has only one row to use, and one row cannot show its spread")
+        if not self.mean_weight > 0:
+            raise InputError(f"the weights column {roles.weights!r} is zero in every row")
+        if roles.unit is not None and self.units < 2:
+            raise InputError(
+                f"column {roles.unit!r} has only one cluster, and one cluster cannot show its "
+                "spread"
+            )
+        if roles.by is not None and not 0 < len(self.levels.get(roles.by, ())) <= MAX_GROUPS:
+            raise InputError(
+                f"{option('by', roles.by)} has more than {MAX_GROUPS:,} distinct values; "
+                f"bin it, or did you mean {option('cluster=')}?"
+            )
+
+
+def count_piece(roles: ColumnRoles, with_digest: bool, _: Any, loads: Loads) -> dict[str, Any]:
+    """One piece's counts, in a form that adds up."""
+    raw = loads[0]()
+    masks = gaps(raw)
+    columns = take(raw, complete_rows(masks)) if masks else raw
+    total: dict[str, Any] = {
+        "lengths": [row_count(raw)],
+        "rows": row_count(columns),
+        "missing": {name: int(mask.sum()) for name, mask in masks.items()},
+        "digest": [_digest_rows(raw)] if with_digest else None,
+    }
+    counted = [name for name in roles.model if roles.fields[name].kind in ("text", "boolean")]
+    counted += [n for n in roles.labels if n == roles.by or roles.fields[n].kind == "text"]
+    if counted:
+        total["levels"] = ValueCounts.of({name: columns[name] for name in counted}, MAX_LEVELS)
+    if (weights := roles.sampling_weights(columns)) is not None:
+        total["weight"] = float(weights.sum())
+    if roles.unit is not None:
+        units = hash_ids(columns[roles.unit])
+        total["units"] = IdSample.of(units, units)
+        if roles.subjects is not None and roles.subjects != roles.unit:
+            total["subjects"] = IdSample.of(hash_ids(columns[roles.subjects]), units)
+    return total
+
+
+def _digest_rows(columns: Columns) -> str:
+    digest = hashlib.sha256()
+    for column in columns.values():
+        if isinstance(column, np.ndarray) and not column.dtype.hasobject:
+            digest.update(np.ascontiguousarray(column).view(np.uint8).data)
+            continue
+        missing = np.asarray(pd.isna(column))
+        present = column[~missing]
+        if isinstance(present, np.ndarray):
+            present = pd.Categorical(present.astype(str))
+        digest.update(np.ascontiguousarray(missing).view(np.uint8).data)
+        digest.update(hash_ids(present).view(np.uint8).data)
+    return digest.hexdigest()
