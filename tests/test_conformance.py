@@ -156,7 +156,7 @@ def run(method, functional, variant, **options):
 
 
 def units(name, variant):
-    unit = OPTIONS[variant].get("cluster", CASES[name][0].groups)
+    unit = OPTIONS[variant].get("cluster", CASES[name][0].subjects)
     return len(people()) if unit is None else people()[unit].nunique()
 
 
@@ -189,7 +189,7 @@ def assert_estimate(posterior, name, variant):
 
 def assert_first_roots(posterior, method, name, variant, **options):
     functional, refit = CASES[name]
-    options["cluster"] = OPTIONS[variant].get("cluster", functional.groups)
+    options["cluster"] = OPTIONS[variant].get("cluster", functional.subjects)
     sd = summary(posterior)["sd"].values
     if method is not bb.lossless and not functional.smooth:
         # A quantile's roots are rescaled, so they are refits only in a subset of everything.
