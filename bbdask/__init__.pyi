@@ -26,8 +26,8 @@ from bbdask.methods.lossless import lossless as lossless
 from bbdask.methods.plan import plan as plan
 from bbdask.methods.sdbb import sdbb as sdbb
 from bbdask.methods.setup.prior import DirichletProcess as DirichletProcess
-from bbdask.posterior.files import load as load
 from bbdask.posterior.result import Posterior as Posterior
+from bbdask.posterior.result import load as load
 from bbdask.runtime.slurm.launch import slurm as slurm
 
 __version__: str

@@ -3,8 +3,9 @@
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from bbdask.cli import terminal
@@ -12,8 +13,6 @@ from bbdask.cli.parser import UsageError, parse
 from bbdask.cli.wording import in_flags
 from bbdask.errors import BBDaskError, BBDaskWarning, message_of
 from bbdask.runtime.slurm.sigterm import exit_on_sigterm
-
-__all__ = ["main"]
 
 # The last two are 128 plus a signal's number, as a shell reports them.
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -39,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with ExitStack() as stack:
             exit_on_sigterm(stack)
             args = parse(sys.argv[1:] if argv is None else argv)
-            stack.enter_context(_plain_warnings())
+            stack.enter_context(warnings.catch_warnings(action="always", category=BBDaskWarning))
+            warnings.showwarning = partial(_show_warning, set())
             from bbdask.cli import commands
 
             getattr(commands, args.command)(args)
@@ -60,19 +60,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    said = set()
-
-    def show(message: Any, *where: object, **more: object) -> None:
-        # The library gathers all its doubts in one warning, a line each.
-        text = in_flags(message_of(message))
-        for line in text.splitlines() if isinstance(message, BBDaskWarning) else [text]:
-            if line not in said:
-                said.add(line)
-                terminal.complain("warning", line)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", BBDaskWarning)
-        warnings.showwarning = show
-        yield
+def _show_warning(said: set[str], message: Any, *where: object, **more: object) -> None:
+    # The library gathers all its doubts in one warning, a line each.
+    text = in_flags(message_of(message))
+    for line in text.splitlines() if isinstance(message, BBDaskWarning) else [text]:
+        if line not in said:
+            said.add(line)
+            terminal.complain("warning", line)

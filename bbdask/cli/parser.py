@@ -87,6 +87,8 @@ SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 WHOLE: dict[str, Any] = {"type": whole, "metavar": "N"}
 NUMBER: dict[str, Any] = {"type": number, "metavar": "X"}
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+FILE: dict[str, Any] = {"type": _nonempty, "metavar": "FILE"}
+FOLDER = FILE | {"metavar": "FOLDER"}
 Flags = dict[str, tuple[dict[str, Any], str]]
 
 OF_MODELS: Flags = {
@@ -102,7 +104,7 @@ OF_METHODS: Flags = {
     "weights": (COLUMN, "sampling weights"),
     "by": (COLUMN, "one posterior for each value, drawn jointly"),
     "missing": ({"choices": ("drop", "raise")}, "rows that lack a value (default: drop and count)"),
-    "checkpoint": ({"type": _nonempty, "metavar": "FOLDER"}, "the same command resumes from it"),
+    "checkpoint": (FOLDER, "the same command resumes from it"),
     "tolerance": (NUMBER, "stop at this relative Monte Carlo error"),
     "subset_size": (WHOLE, "rows, or clusters, in a subset (blbb, sdbb, asymptotic)"),
     "gamma": (NUMBER, "a subset size of n^X (blbb, sdbb, asymptotic)"),
@@ -154,19 +156,16 @@ OF_WORKERS: Flags = {
     "threads": (WHOLE | {"type": _count}, "threads (default: all cores; with --workers, 1 each)"),
     "workers": (WHOLE | {"type": _count}, "start this many processes on this machine"),
     "scheduler": ({"type": _nonempty, "metavar": "ADDRESS"}, "a running Dask scheduler"),
-    "scratch": (
-        {"type": _nonempty, "metavar": "FOLDER"},
-        "for temporary files; workers must see it",
-    ),
+    "scratch": (FOLDER, "for temporary files; workers must see it"),
 }
 FORMAT: Flags = {
     "format": ({"choices": ("table", "json", "csv")}, "what to print (default: table)")
 }
-SAVE: Flags = {"save": ({"type": _nonempty, "metavar": "FILE"}, "keep the posterior, for `show`")}
+SAVE: Flags = {"save": (FILE, "keep the posterior, for `show`")}
 OF_RESULTS: Flags = {
     "level": (NUMBER | {"type": _level}, "the probability in an interval (default: 0.95)"),
     "interval": ({"choices": ("equal", "hdi", "simultaneous")}, "those printed (default: equal)"),
-    "plot": ({"type": _nonempty, "metavar": "FILE"}, "draw to a .png, .pdf or .svg file"),
+    "plot": (FILE, "draw to a .png, .pdf or .svg file"),
     "plot_kind": ({"choices": PLOT_KINDS}, "what to draw (default: intervals)"),
     "plot_terms": (SEVERAL | {"metavar": "TERM"}, "the terms to draw (default: all)"),
     "plot_groups": (SEVERAL | {"metavar": "VALUE"}, "the --by groups to draw (default: all)"),

@@ -35,9 +35,7 @@ def hash_ids(column: Column) -> np.ndarray:
     """
     if isinstance(column, pd.Categorical):
         column = compacted(column)
-        levels = column.categories
-        hashes = hash_ids(as_column(levels, "number")) if levels.dtype.kind in "iufb" else None
-        return np.append(_hash_levels(levels) if hashes is None else hashes, MISSING)[column.codes]
+        return np.append(_hash_levels(column.categories), MISSING)[column.codes]
     if column.dtype.kind in "OUST":
         kind = field_of(column).kind
         if kind == "other" or (column.dtype.kind == "O" and any(map(_is_long, column))):
@@ -75,6 +73,8 @@ def _hash_times(values: np.ndarray) -> np.ndarray:
 
 
 def _hash_levels(levels: pd.Index) -> np.ndarray:
+    if levels.dtype.kind in "iufb":
+        return hash_ids(as_column(levels, "number"))
     if not isinstance(levels.dtype, pd.StringDtype):
         return hash_ids(levels.to_numpy(object))
     return _hash_bytes(whole(pa.array(levels)).cast(pa.large_binary()))

@@ -96,6 +96,5 @@ def as_text(lines: Iterable[tuple[str, str]]) -> str:
 def _in_full(check: Check) -> tuple[str, str]:
     unnamed = check.terms and not any(term in check.message for term in check.terms)
     terms = f" (terms: {listing(check.terms)})" if unnamed else ""
-    return f"{check.status.capitalize()} ({check.name})", Message(
-        Message(check.message).marked + terms
-    )
+    heading = f"{check.status.capitalize()} ({check.name})"
+    return heading, Message(Message(check.message).marked + terms)

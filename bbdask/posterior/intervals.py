@@ -53,13 +53,12 @@ def _shortest(batches: Batches, tail: float) -> np.ndarray:
 
 def simultaneous(sample: Sample, level: float) -> Ends:
     """mean ± c·sd, with c the `level` quantile of the largest |draw − mean| / sd (sup-t)."""
-    lower, upper = equal_tailed(sample, level)
-    roots = widened_roots(sample)
+    summary, roots = summarize(sample, level), widened_roots(sample)
+    lower, upper = summary["lower"], summary["upper"]
     if sample.normal_sd is None:
         batches = Batches.of(roots, sample.subset_sizes)
         mean, sd = (value.reshape(lower.shape) for value, _ in (batches.mean(), batches.sd()))
     else:
-        summary = summarize(sample, level)
         mean, sd = np.zeros(lower.shape), np.hypot(summary["sd"], summary["center_se"])
     distances = divide(np.abs(roots - mean), sd).reshape(len(roots), -1)
     largest = Batches.of(np.fmax.reduce(distances, axis=1))

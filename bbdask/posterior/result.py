@@ -317,3 +317,18 @@ class Posterior:
 def record_of(posterior: Posterior) -> tuple[Sample, Run]:
     """What a posterior holds, for bbdask's other layers. It is no part of the public API."""
     return posterior._sample, posterior._run
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Open a file that `Posterior.save` wrote, in this release or an earlier one.
+
+    Examples
+    --------
+    >>> import bbdask as bb, pandas as pd, tempfile
+    >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=7)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     post.save(f"{folder}/mean.bbdask")
+    ...     bb.load(f"{folder}/mean.bbdask").seed
+    7
+    """
+    return Posterior(*archive.read(path))

@@ -10,9 +10,8 @@ import pandas as pd
 
 from bbdask.data.columns import Columns, Schema
 from bbdask.data.formula.design import Variable, build_encoder
-from bbdask.data.formula.encoder import Encoder
+from bbdask.data.formula.encoder import MAX_CATEGORIES, Encoder, FrameEncoder
 from bbdask.data.formula.expressions import Expression
-from bbdask.data.formula.frames import MAX_CATEGORIES, FrameEncoder
 from bbdask.data.formula.levels import MAX_TERMS, Distinct, LevelCodes, in_order, too_many_levels
 from bbdask.data.formula.nodes import Call, Lookup, Node, Unfitted, columns_read, errors_in
 from bbdask.data.formula.parsing import ParsedFormula, Product, parse

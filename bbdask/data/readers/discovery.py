@@ -9,10 +9,23 @@ from glob import has_magic
 from typing import Any
 
 from bbdask.data.locations import Location
-from bbdask.data.readers.catalogs import DELTA, table_format
 from bbdask.data.readers.formats import SUFFIXES
 from bbdask.errors import InputError, StorageError, listing, warn
 
+DELTA = "Delta"
+# Table formats, in which a log and not the folder says which files are current.
+# A format's mark: a pattern for a name in its folder, and one for a name inside that, if needed.
+_TABLE_MARKS = {
+    DELTA: ("_delta_log", None),
+    "Hudi": (r"\.hoodie(_partition_metadata.*)?", None),
+    "Iceberg": ("metadata", r".*\.metadata\.json(\.gz)?"),
+    "Paimon": ("snapshot", r"snapshot-\d+"),
+    "Lance": ("_versions", r"\d+\.manifest"),
+    "Hive ACID": (r"((delete_)?delta_0\d{6}|base)_0\d{6}(_v?\d+)*|_orc_acid_version", None),
+    "DuckLake": (r"ducklake-[0-9a-f-]{36}(-delete)?\.parquet", None),
+    "Spark streaming (_spark_metadata)": ("_spark_metadata", None),
+    "Databricks (_started_, _committed_)": (r"_(started|committed)_(vacuum)?\d+", None),
+}
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray", "_bbdask"}
 _DATA = f"({'|'.join(map(re.escape, [*SUFFIXES, '.zarr']))})"
 _NOT_DATA = re.compile(
@@ -156,7 +169,7 @@ class FileFinder:
 
     def _table_around(self, folder: Location) -> tuple[Location, str] | None:
         if folder not in self._tables:
-            form = table_format(folder, self._names)
+            form = self._table_format(folder)
             table = (folder, form) if form else None
             if form != DELTA and folder.parent != folder:
                 outer = self._table_around(folder.parent)
@@ -164,6 +177,15 @@ class FileFinder:
                 table = outer if outer and (outer[1] == DELTA or not table) else table
             self._tables[folder] = table
         return self._tables[folder]
+
+    def _table_format(self, folder: Location) -> str | None:
+        """The format of the table whose folder this is, if it is one."""
+        names = self._names(folder)
+        for form, (mark, inner) in _TABLE_MARKS.items():
+            for name in filter(re.compile(mark).fullmatch, names):
+                if inner is None or any(re.fullmatch(inner, n) for n in self._names(folder / name)):
+                    return form
+        return None
 
     def _names(self, folder: Location) -> list[str]:
         if folder in self._listings:

@@ -7,8 +7,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from bbdask.data.locations import Location
-from bbdask.data.readers.catalogs import DELTA
-from bbdask.data.readers.discovery import DataFile, FileFinder
+from bbdask.data.readers.discovery import DELTA, DataFile, FileFinder
 from bbdask.data.readers.formats import FORMATS, SUFFIXES, FileSet
 from bbdask.data.readers.partitions import PartitionedSource, folder_values
 from bbdask.data.table import Source

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,8 +65,17 @@ def from_columns(columns: Mapping[str, Any]) -> MemorySource:
 
 
 def from_polars(frame: Any, wanted: Sequence[str] | None) -> MemorySource:
-    schema = polars_schema(frame.schema, wanted)
-    return MemorySource(schema, frame.height, partial(_polars_column, frame.clone()))
+    import polars as pl
+
+    schema, frame = polars_schema(frame.schema, wanted), frame.clone()
+
+    def fetch(name: str) -> Any:
+        series = frame[name]
+        if series.dtype in (pl.Object, pl.Int128):
+            return np.fromiter(series.to_list(), object, len(series))
+        return series.to_arrow()
+
+    return MemorySource(schema, frame.height, fetch)
 
 
 def polars_schema(dtypes: Any, wanted: Sequence[str] | None) -> Schema:
@@ -84,12 +92,3 @@ def polars_schema(dtypes: Any, wanted: Sequence[str] | None) -> Schema:
         else:
             schema[name] = arrow_field(pl.Series([], dtype=dtype).to_arrow().type)
     return schema
-
-
-def _polars_column(frame: Any, name: str) -> Any:
-    import polars as pl
-
-    series = frame[name]
-    if series.dtype in (pl.Object, pl.Int128):
-        return np.fromiter(series.to_list(), object, len(series))
-    return series.to_arrow()

@@ -36,7 +36,8 @@ def arrow_column(table: pa.Table | pa.RecordBatch, index: int) -> pa.ChunkedArra
 def int96_unit(parquet: Any) -> str:
     """The unit in which to read INT96 times. In nanoseconds, those after 2262 would wrap around."""
     given = _given_types(parquet)
-    units = {getattr(given.get(c.path), "unit", None) for c in parquet.schema if _is_int96(c)}
+    paths = [column.path for column in parquet.schema if column.physical_type == "INT96"]
+    units = {getattr(given.get(path), "unit", None) for path in paths}
     return "ns" if units <= {"ns"} else "us"
 
 
@@ -47,7 +48,7 @@ def parquet_types(parquet: Any, unit: str) -> dict[str, pa.DataType]:
     for column in parquet.schema:
         if column.path not in types:
             continue
-        if _is_int96(column):
+        if column.physical_type == "INT96":
             zone = getattr(_given_types(parquet).get(column.path), "tz", None)
             types[column.path] = pa.timestamp(unit, zone)
         elif column.converted_type == "INTERVAL":
@@ -76,10 +77,6 @@ def durations(intervals: pa.ChunkedArray) -> pa.ChunkedArray:
     lengths = parts.reshape(-1, 3) @ np.array([30 * _MS_PER_DAY, _MS_PER_DAY, 1], np.int64)
     missing = values.is_null().to_numpy(zero_copy_only=False)
     return pa.chunked_array([pa.array(lengths, pa.duration("ms"), mask=missing)])
-
-
-def _is_int96(column: Any) -> bool:
-    return column.physical_type == "INT96"
 
 
 def _given_types(parquet: Any) -> dict[str, pa.DataType]:

@@ -149,9 +149,7 @@ class StoreSource(Source):
 
 
 def _read(folder: Location, identity: str, names: list[str], spans: list[Span]) -> Columns:
-    store = _open.get((folder, identity))
-    if store is None:
-        store = StoreSource(folder, _require_same(folder, identity))
+    store = _open.get((folder, identity)) or StoreSource(folder, _require_same(folder, identity))
     return store.read(names, spans)
 
 

@@ -152,11 +152,8 @@ def _write_run(
     runs: Runs, index: int, first_row: int, seed: int, cluster: str | None, columns: Columns
 ) -> tuple[np.ndarray, ValueCounts, dict[str, Extent]]:
     counts = runs.write(0, index, sort_keys(columns, first_row, seed, cluster), columns)
-    return (
-        counts,
-        ValueCounts.of(columns),
-        {name: Extent.of(values) for name, values in columns.items()},
-    )
+    extents = {name: Extent.of(values) for name, values in columns.items()}
+    return counts, ValueCounts.of(columns), extents
 
 
 def _find_grains(runs: Runs, cell_edges: np.ndarray) -> tuple[int, np.ndarray]:

@@ -24,10 +24,10 @@ def public(kind: type[Method]) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         *named, rest = signature(function).parameters.values()
-        own = [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=_default(kind, name), annotation=hint)
-            for name, hint in get_type_hints(get_args(rest.annotation)[0]).items()
-        ]
+        own = []
+        for name, hint in get_type_hints(get_args(rest.annotation)[0]).items():
+            default = getattr(kind, name, getattr(Specification, name, None))
+            own.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=hint))
         defaults = {parameter.name: parameter.default for parameter in (*own, *named[2:])}
 
         @wraps(function)
@@ -44,10 +44,6 @@ def public(kind: type[Method]) -> Callable[[Function], Function]:
         return cast(Function, checking)
 
     return decorate
-
-
-def _default(kind: type[Method], name: str) -> Any:
-    return getattr(kind, name, getattr(Specification, name, None))
 
 
 def _advice(name: str, known: list[str]) -> str:

@@ -154,7 +154,8 @@ class SubsetMethod(SubsetStrategy):
                     # Looks come at fixed counts, so that the end does not depend on the waves.
                     if self.tolerance is not None and len(done) == next_look:
                         next_look += 1 + next_look // 5
-                        if done.terms and self._error(done) <= self.tolerance:
+                        sample = done.terms and done.sample(self.partitions)
+                        if sample and general.relative_error(sample) <= self.tolerance:
                             return done, steps, f"It reached tolerance={self.tolerance:g}."
                 if not done.terms and len(done) >= HOPELESS:
                     return done, steps, ""
@@ -168,9 +169,6 @@ class SubsetMethod(SubsetStrategy):
         if self._covers(done.seen_grains, index):
             return done, steps, f"It reached coverage={self.coverage:g}."
         return done, steps, ""
-
-    def _error(self, done: FinishedSubsets) -> float:
-        return general.relative_error(done.sample(self.partitions))
 
     def _step(self, engine: Engine, done: FinishedSubsets) -> Step:
         pooled = pooling.running_center(done) if self.center == "pooled" else None

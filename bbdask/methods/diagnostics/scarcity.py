@@ -76,7 +76,7 @@ def _of_clusters(problem: Problem, units: dict[Cell, frozenset[int]]) -> Iterato
     # A level and its term are the same rows, and all of a small group's cells are small.
     named = {(cell[0], units[cell]) for cell in units.keys() - dummies if _term_of(cell[1])}
     sizes = {
-        _label(problem, group, name): len(own)
+        cell_label(problem, group, _term_of(name) or name): len(own)
         for (group, name), own in units.items()
         if (group, name) not in dummies
         and len(groups.get((group, WHOLE_GROUP), range(FEW_CLUSTERS))) > len(own)
@@ -120,7 +120,3 @@ def _term_of(name: str) -> str:
     if name.endswith(NONZERO):
         return name.removesuffix(NONZERO)
     return name.removesuffix(NOT_ONE) if name.endswith(NOT_ONE) else ""
-
-
-def _label(problem: Problem, group: int, name: str) -> str:
-    return cell_label(problem, group, _term_of(name) or name)

@@ -17,6 +17,7 @@ from bbdask.data.columns import Columns, take
 from bbdask.data.table import Reader
 from bbdask.functionals.protocol import Block, OneDraw, Samples, Shortcut
 from bbdask.methods.passes.chunks import Chunk, encode
+from bbdask.methods.passes.fits import first_sweep
 from bbdask.methods.passes.sweeper import positions_of
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.subsets.fitter import SubsetFitter, SubsetResult, SubsetRows, SubsetTiming
@@ -106,7 +107,7 @@ class BatchFitter(SubsetFitter):
         """`fresh` are the spans of the batch's block that no earlier subset had."""
         total, fresh_rows = draw.part_total, size_of(fresh)
         if total is None and fresh_rows:
-            total = self.first_total(block.take(positions_of(fresh).astype(np.intp)))
+            total = first_sweep(self.problem).visit(block.take(positions_of(fresh).astype(np.intp)))
         return SubsetResult(
             terms=self.problem.layout.parts["terms"],
             estimate=draw.estimate[None],

@@ -11,7 +11,7 @@ from bbdask.data.chunking import Span
 from bbdask.data.columns import Columns
 from bbdask.data.identity import hash_ids
 from bbdask.errors import FitError, message_of
-from bbdask.functionals.protocol import Block, Fit
+from bbdask.functionals.protocol import Fit
 from bbdask.methods.passes.chunks import Chunk, encode, encode_atoms
 from bbdask.methods.passes.fits import (
     each_group,
@@ -116,9 +116,6 @@ class SubsetFitter:
     def fresh_units(self, subset: SubsetRows) -> int:
         return subset.fresh_units - self._rare_units(subset.fresh)
 
-    def first_total(self, block: Block) -> Any:
-        return first_sweep(self.problem).visit(block)
-
     def _rare_units(self, spans: list[Span]) -> int:
         if self.rare is None or not spans:
             return 0
@@ -206,10 +203,10 @@ class SubsetFitter:
                 for group, rows in chunk.members.items()
             }
             blocks = {group: blocks[group].take(rows) for group, rows in picks.items() if len(rows)}
-        rows, functional = sum(map(len, blocks.values())), self.problem.functional
-        if not functional.out_of_core:
+        rows = sum(map(len, blocks.values()))
+        if not self.problem.functional.out_of_core:
             return rows, None
-        return rows, {group: self.first_total(block) for group, block in blocks.items()}
+        return rows, {g: first_sweep(self.problem).visit(block) for g, block in blocks.items()}
 
 
 def _within(positions: np.ndarray, spans: list[Span]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """`rare="keep"`: the rows that random subsets would lack go into all of them, at shape 1."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -59,12 +59,8 @@ def find_rare(
 
     limit = int(max(MAX_KEPT, subset_rows))
     batches = index.batches([(0, index.grains)], max(2**13, GATHER_CELLS // problem.width))
-    unseen = [
-        (g, WHOLE_GROUP)
-        for g in range(len(problem.groups.values))
-        if (g, WHOLE_GROUP) not in shares
-    ]
-    shares |= dict.fromkeys(unseen, 0.0)
+    for group in range(len(problem.groups.values)):  # the pilot may have missed some
+        shares.setdefault((group, WHOLE_GROUP), 0.0)
     for expected in EXPECTED if size < index.units else LONE:
         rare = [
             cell for cell in shares if _is_rare(cell, shares[cell], size, expected, problem.width)
@@ -128,24 +124,17 @@ def _gather(
 ) -> _Gathered:
     chunk = encode(problem, loads[0](), positions_of(spans))
     marked, cells = np.zeros(len(chunk.positions), bool), set()
-    for cell, rows in _rare_cells(problem, chunk, binary, rare):
-        marked[rows] = True
-        cells.add(cell)
+    for group, members in chunk.members.items():
+        for name, rows in cells_of(problem, chunk, group, binary):
+            if len(rows) and (group, name) in rare:
+                marked[rows if isinstance(members, slice) else members[rows]] = True
+                cells.add((group, name))
     if cells and problem.spec.unit is not None:
         units = hash_ids(chunk.columns[problem.spec.unit])
         marked = np.isin(units, units[marked])
     rows = np.flatnonzero(marked)
     parts = [(take(chunk.columns, rows), chunk.positions[rows])] if 0 < len(rows) <= limit else []
     return _Gathered(limit, len(rows), parts, frozenset(cells))
-
-
-def _rare_cells(
-    problem: Problem, chunk: Chunk, binary: Collection[int], rare: frozenset[Cell]
-) -> Iterator[tuple[Cell, np.ndarray]]:
-    for group, members in chunk.members.items():
-        for name, rows in cells_of(problem, chunk, group, binary):
-            if len(rows) and (group, name) in rare:
-                yield (group, name), rows if isinstance(members, slice) else members[rows]
 
 
 def _rare_rows_of(problem: Problem, found: _Gathered) -> RareRows | None:

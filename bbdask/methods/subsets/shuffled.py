@@ -88,10 +88,8 @@ def shuffled_rows(
 
 def _of_store(table: Table, reader: Reader) -> ShuffledRows:
     assert reader.edges is not None
-    index, outliers = (
-        ClusterIndex.of(reader.edges[-1], table.grains),
-        table.outliers([*reader.blank]),
-    )
+    index = ClusterIndex.of(reader.edges[-1], table.grains)
+    outliers = table.outliers([*reader.blank])
     return ShuffledRows(reader, index, table.subset_size, outliers=outliers[:MAX_OUTLIERS])
 
 

@@ -5,8 +5,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from bbdask.data.readers.text import dates, numbers
 from bbdask.data.readers.text.codepages import encoding_advice
@@ -92,13 +93,9 @@ def find_layout(lines: list[bytes], path: str, options: TextOptions) -> FileLayo
 
 def _sample(lines: list[bytes], delimiter: str, start: int) -> list[Row]:
     rows = []
-    try:
-        for row in split_rows(lines, delimiter, start):
+    with suppress(csv.Error):  # a quote never closes; the reader will say where
+        for row in islice(split_rows(lines, delimiter, start), SAMPLE_ROWS):
             rows.append(row)
-            if len(rows) == SAMPLE_ROWS:
-                break
-    except csv.Error:  # a quote never closes; the reader will say where
-        pass
     return rows
 
 

@@ -38,8 +38,6 @@ def open_text(
     """
     settings = TextOptions.from_keywords(options)
     sources = [InputFile(str(path), storage_options) for path in paths]
-    if not sources:
-        raise InputError("no file was given to read")
     (form, path), *others = {_format(source): source.path for source in sources}.items()
     if others:
         raise InputError(

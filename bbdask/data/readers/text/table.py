@@ -22,18 +22,14 @@ class TextFile(SpooledSource):
                 raise unknown_column(name, self.names)
 
     def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        if not columns:
-            raise InputError("name at least one column to read")
         for name in columns:
-            if name not in self.schema:
-                raise unknown_column(name, self.schema)
             for path, names in self._names_by_path.items():
                 if name not in names:
                     raise InputError(
                         f"in {path!r}, {unknown_column(name, names)} (other files have it, and "
                         "every file must have the columns that are used)"
                     )
-        return self._read(list(dict.fromkeys(columns)))
+        return self._read(columns)
 
     @abstractmethod
     def _read(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
