@@ -18,11 +18,14 @@ from bbdask.posterior.result import Posterior
 
 
 def fit(args: Namespace) -> None:
+    from bbdask.methods.base.method import ranked_methods  # slow, and `show` can do without
+
     model, name = _model(args), args.method or "auto"
     options = _given(args, parser.OF_METHODS)
     for option in options:
         if not _takes(name, option):
-            suited = " or ".join(each for each in parser.METHODS if _takes(each, option))
+            best_first = ["auto", *(kind.name for kind in ranked_methods()), *parser.METHODS]
+            suited = " or ".join(each for each in dict.fromkeys(best_first) if _takes(each, option))
             raise UsageError(f"{flag(option)} does not suit --method {name}; it is for {suited}")
     in_subsets = _takes(name, "coverage") or options.keys() & {"subset_size", "gamma"}
     if args.plot_kind == "subsets" and not in_subsets:

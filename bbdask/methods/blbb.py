@@ -47,7 +47,7 @@ class BLBB(SubsetMethod):
 
     def max_subsets(self, available: int) -> int:
         if self.subsets is not None and self.subsets > available:
-            asked = option("subsets", self.subsets)
+            asked = option(f"subsets={self.subsets:,}")
             raise InputError(f"{asked} is more than the {available:,} subsets that the data makes")
         return self.subsets or math.ceil(available * (self.coverage or 1))
 

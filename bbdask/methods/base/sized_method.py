@@ -25,6 +25,6 @@ class SizedMethod(Method):
         if self.gamma is not None:
             return max(2, round(units**self.gamma))
         if self.subset_size is not None and self.subset_size > units:
-            asked = option("subset_size", self.subset_size)
+            asked = option(f"subset_size={self.subset_size:,}")
             raise InputError(f"{asked} is more than the {units:,} {self.spec.noun}s")
         return self.subset_size
