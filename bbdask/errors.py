@@ -15,7 +15,7 @@ def option(name: str, value: object = ...) -> str:
     """An option as a message names it, marked so that the command line can show its flag.
 
     >>> error = InputError(f"say {option('decimal', ',')}, or name the {option('columns=')}")
-    >>> str(error), message_of(error).options
+    >>> str(error), message_of(error).parts[1::2]
     ("say decimal=',', or name the columns=", ["decimal=','", 'columns='])
     """
     return _MARK + (name if value is ... else f"{name}={value!r}") + _MARK
@@ -39,10 +39,6 @@ class Message(str):
     def parts(self) -> list[str]:
         """Plain text and options by turns, starting and ending with text."""
         return self.marked.split(_MARK)
-
-    @property
-    def options(self) -> list[str]:
-        return self.parts[1::2]
 
 
 def message_of(error: BaseException) -> Message:
