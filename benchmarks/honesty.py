@@ -87,7 +87,7 @@ def main() -> None:
     args = harness.arguments(
         __doc__,
         seeds={"type": int, "default": 10, "help": "runs of each method on each model"},
-        start={"type": int, "default": 100, "help": "the first seed"},
+        start={"type": int, "default": 200, "help": "the first seed"},
     )
     cases, draws = (CASES[:1], 200) if args.quick else (CASES, 4000)
     seeds = range(args.start, args.start + (1 if args.quick else args.seeds))
