@@ -5,17 +5,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bbdask.records import record
+from bbdask.weights.compiling import kernel
 from bbdask.weights.dots import MAX_COLUMNS, aligned
 from bbdask.weights.variates import add_noise_sums, fill_exponential, fill_first_gammas, fill_gamma
 
 # 2 MB of float32: within a last-level cache, and long work between two turns at the GIL.
 TILE_CELLS = 2**19
 SLAB_ROWS = 512
+# Rows are summed by cluster first where that leaves this many times fewer weights to make, for
+# at least so many draws, in sums of at most so many numbers.
+MIN_CLUSTER_ROWS, MIN_CLUSTER_DRAWS, MAX_CLUSTER_SUMS = 2, 16, 2**23
 # From a run of rows, values of some features: width × rows.
 Features: TypeAlias = Callable[[slice], np.ndarray]
 
@@ -94,6 +99,12 @@ class KeyedWeights(Weights):
     #: Held at their mean in every draw.
     still: bool = False
 
+    @classmethod
+    def joined(cls, parts: Sequence[Any]) -> "KeyedWeights":
+        """The rows of several, which differ in nothing else."""
+        scale = None if parts[0].scale is None else np.concatenate([part.scale for part in parts])
+        return replace(parts[0], units=np.concatenate([part.units for part in parts]), scale=scale)
+
     @cached_property
     def mean(self) -> np.ndarray:
         if self.scale is None:
@@ -127,6 +138,21 @@ class KeyedWeights(Weights):
             yield slice(start, start + len(wanted)), buffer[picks]
 
     def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
+        if len(draws) < MIN_CLUSTER_DRAWS or self.still or self.one_per_row:
+            return self._perturb_rows(features, width, draws, dtype)
+        codes, clusters = pd.factorize(self.units)
+        if len(clusters) > min(len(codes) // MIN_CLUSTER_ROWS, MAX_CLUSTER_SUMS // width):
+            return self._perturb_rows(features, width, draws, dtype)
+        sums, scale = np.zeros((len(clusters), width)), self.mean / self.shape
+        for rows in self.slabs(slab_size(8 * width)):
+            values: np.ndarray = np.require(features(rows), dtype, ["C", "W"])
+            _add_by_code(sums, values, codes[rows], scale[rows])
+        by_cluster = KeyedWeights(clusters, self.key, self.shape)
+        return by_cluster._perturb_rows(lambda some: sums[some].T, width, draws, dtype)
+
+    def _perturb_rows(
+        self, features: Features, width: int, draws: np.ndarray, dtype: type
+    ) -> np.ndarray:
         # A tile or two gain too little to be worth compiling another loop for.
         few = len(draws) < 4 or len(self.units) * len(draws) <= 2 * TILE_CELLS
         if few or self.still or dtype is not np.float32 or width > MAX_COLUMNS:
@@ -168,13 +194,23 @@ class KeyedWeights(Weights):
         )
         return out
 
-    def take(self, rows: np.ndarray) -> "KeyedWeights":
+    def take(self, rows: np.ndarray | slice) -> "KeyedWeights":
         scale = None if self.scale is None else self.scale[rows]
         return KeyedWeights(self.units[rows], self.key, self.shape, scale, self.still)
 
     def as_exponential(self) -> "KeyedWeights":
         """The same mean with Exp(1) variates, so √shape times the noise."""
         return KeyedWeights(self.units, self.key, 1.0, self.mean)
+
+
+@kernel
+def _add_by_code(
+    sums: np.ndarray, values: np.ndarray, codes: np.ndarray, scale: np.ndarray
+) -> None:
+    for i in range(len(codes)):
+        row = sums[codes[i]]
+        for j in range(len(row)):
+            row[j] += values[j, i] * scale[i]
 
 
 def _quads(draws: np.ndarray) -> tuple[np.ndarray, slice | np.ndarray]:

@@ -117,3 +117,23 @@ def test_first_noise_is_draw_0_of_each_range(scale, shapes):
     ]
     got = KeyedWeights(UNITS, 0, scale=scale).first_noise(ranges, keys, shapes)
     assert_array_equal(got, np.concatenate(want))
+
+
+@pytest.mark.parametrize("shape", [1.0, 7.5])
+@pytest.mark.parametrize("order", ["scattered", "together"])
+def test_clusters_are_summed_before_their_weights_are_made(shape, order, monkeypatch):
+    rng = np.random.default_rng(0)
+    units = rng.integers(50, size=6000) if order == "scattered" else np.arange(6000) // 5
+    weights = KeyedWeights(units.astype(np.uint64), 3, shape, rng.uniform(0, 2, 6000))
+    values, draws = rng.normal(size=(3, 6000)), np.arange(2, 42)
+    want = (weights.dense(draws) - weights.mean) @ values.T
+    made, noise = [], KeyedWeights.noise
+
+    def counted(self, rows, draws):
+        made.append(len(self.units[rows]))
+        return noise(self, rows, draws)
+
+    monkeypatch.setattr(KeyedWeights, "noise", counted)
+    got = weights.perturb(lambda rows: values[:, rows], 3, draws, np.float32)
+    np.testing.assert_allclose(got, want, atol=1e-5 * want.std())
+    assert sum(made) == len(set(units))

@@ -4,11 +4,19 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bbdask.errors import InputError
 from bbdask.records import record
 from bbdask.weights.compiling import kernel
-from bbdask.weights.tiles import AtomWeights, KeyedWeights, Weights, slab_size
+from bbdask.weights.tiles import (
+    MIN_CLUSTER_DRAWS,
+    MIN_CLUSTER_ROWS,
+    AtomWeights,
+    KeyedWeights,
+    Weights,
+    slab_size,
+)
 
 # The most that a band of rows may hold, in float64 cells (128 MB). Work on it takes a few copies.
 MAX_CELLS = 2**24
@@ -126,12 +134,28 @@ def binned_weights(
     out, mean = np.zeros((len(draws), count)), np.zeros(count)
     for weights, bins in parts:
         mean += np.bincount(bins, weights.mean, count)
+        if isinstance(weights, KeyedWeights) and len(draws) >= MIN_CLUSTER_DRAWS:
+            weights, bins = _one_row_each(weights, bins, count)
         unsigned = bins.astype(np.uintp)  # spares the loop a test for negative indices
         for rows in weights.slabs(slab_size(len(draws))):
             for at, tile in weights.noise(rows, draws):
                 _add_tile(out[at], np.ascontiguousarray(tile), unsigned[rows])
     out += mean
     return np.maximum(out, mean * 2.0**-25, out=out)  # the floor that `Weights.dense` has
+
+
+def _one_row_each(
+    weights: KeyedWeights, bins: np.ndarray, count: int
+) -> tuple[KeyedWeights, np.ndarray]:
+    """A cluster's rows in one bin as a single row, where that leaves far fewer."""
+    if weights.one_per_row:
+        return weights, bins
+    codes, clusters = pd.factorize(weights.units)
+    codes, pairs = pd.factorize(codes * count + bins)
+    if len(pairs) * MIN_CLUSTER_ROWS > len(bins):
+        return weights, bins
+    scale = np.bincount(codes, weights.scale).astype(np.float64)
+    return replace(weights, units=clusters[pairs // count], scale=scale), pairs % count
 
 
 def may_weigh(weights: Weights, draws: np.ndarray) -> np.ndarray:
