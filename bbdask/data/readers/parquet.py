@@ -31,6 +31,7 @@ from bbdask.runtime.jobs import Job
 _BUFFER_BYTES = 2**20
 _BATCH_ROWS = 2**16
 _STRINGS = pa.dictionary(pa.int32(), pa.large_string())
+_PLAIN_STRINGS = (pa.string(), pa.large_string())
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class _Footer:
     int96_unit: str
     #: The columns that the file has under another name or, if that is None, was written without.
     renamed: dict[str, str | None]
+    #: Its text columns, which are much quicker to read as codes.
+    strings: list[str]
 
 
 def from_parquet(files: FileSet) -> Source:
@@ -75,6 +78,7 @@ class ParquetSource(Source):
             with _opened(location) as parquet:
                 footer, stored = parquet.metadata, parquet.schema_arrow.names
                 unit = written.int96_unit(parquet)
+                strings = [f.name for f in parquet.schema_arrow if f.type in _PLAIN_STRINGS]
                 if fixed is None:
                     positions(stored, wanted and [name for name in wanted if name in stored])
                     types_by_file[location] = written.parquet_types(parquet, unit)
@@ -82,7 +86,7 @@ class ParquetSource(Source):
                     if location is files[0]:
                         self.partition_zones = written.pandas_zones(parquet.schema_arrow)
             stamp = footer.num_rows, footer.serialized_size
-            file = _Footer(location, stamp, unit, _renamed(fixed or (), stored))
+            file = _Footer(location, stamp, unit, _renamed(fixed or (), stored), strings)
             self._row_groups += [(file, index) for index in range(footer.num_row_groups)]
             sizes += [footer.row_group(index).num_rows for index in range(footer.num_row_groups)]
             self._rows.append(footer.num_rows)
@@ -159,7 +163,9 @@ class ParquetSource(Source):
 
 
 @contextmanager
-def _opened(location: Location, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
+def _opened(
+    location: Location, int96_unit: str = "ns", as_codes: Sequence[str] = ()
+) -> Iterator[pq.ParquetFile]:
     with location.guard("read the Parquet file"):
         if location.local:
             file = pa.OSFile(location.path)
@@ -170,6 +176,7 @@ def _opened(location: Location, int96_unit: str = "ns") -> Iterator[pq.ParquetFi
                 file,
                 buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
+                read_dictionary=as_codes,
                 coerce_int96_timestamp_unit=int96_unit,
                 page_checksum_verification=True,
             )
@@ -187,7 +194,9 @@ def _read(types: dict[str, pa.DataType], pieces: list[tuple[_Footer, int, int, i
     for file, own in groupby(pieces, key=lambda piece: piece[0]):
         labels = {name: file.renamed.get(name, name) for name in types}
         stored = [label for label in labels.values() if label is not None]
-        with _opened(file.location, file.int96_unit) as parquet:
+        texts = {labels[name] for name, of in types.items() if of == _STRINGS}
+        as_codes = [label for label in file.strings if label in texts]
+        with _opened(file.location, file.int96_unit, as_codes) as parquet:
             if (parquet.metadata.num_rows, parquet.metadata.serialized_size) != file.stamp:
                 raise StorageError(f"{str(file.location)!r} changed while in use; open it again")
             for _, group, start, stop in own:

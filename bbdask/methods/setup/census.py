@@ -40,6 +40,17 @@ class IdSample:
         nested = nested and bool((homes[codes] == units).all())
         return cls(distinct[smallest], homes[smallest], nested)
 
+    @classmethod
+    def of_units(cls, units: np.ndarray) -> "IdSample":
+        """Only the small hashes are looked at, unless they turn out too few."""
+        share = 3 * SAMPLED_IDS / max(len(units), 1)
+        while share < 0.5:
+            small = units[units < np.uint64(share * 2.0**64)]
+            if len((sample := cls.of(small, small)).ids) == SAMPLED_IDS:
+                return sample
+            share *= max(2, 1.5 * SAMPLED_IDS / max(len(sample.ids), 1))
+        return cls.of(units, units)
+
     def __add__(self, other: "IdSample") -> "IdSample":
         ids, units = np.append(self.ids, other.ids), np.append(self.units, other.units)
         return IdSample.of(ids, units, self.nested and other.nested)
@@ -144,7 +155,7 @@ def count_piece(roles: ColumnRoles, with_digest: bool, _: Any, loads: Loads) -> 
         total["weight"] = float(weights.sum())
     if roles.unit is not None:
         units = hash_ids(columns[roles.unit])
-        total["units"] = IdSample.of(units, units)
+        total["units"] = IdSample.of_units(units)
         if roles.subjects is not None and roles.subjects != roles.unit:
             total["subjects"] = IdSample.of(hash_ids(columns[roles.subjects]), units)
     return total
