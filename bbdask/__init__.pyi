@@ -22,6 +22,7 @@ from bbdask.functionals.quantile.regression import QuantileRegression as Quantil
 from bbdask.methods.asymptotic import asymptotic as asymptotic
 from bbdask.methods.blbb import blbb as blbb
 from bbdask.methods.bootstrap import bootstrap as bootstrap
+from bbdask.methods.bucketed import bucketed as bucketed
 from bbdask.methods.lossless import lossless as lossless
 from bbdask.methods.plan import plan as plan
 from bbdask.methods.sdbb import sdbb as sdbb

@@ -11,7 +11,14 @@ import pandas as pd
 
 import bbdask as bb
 
-METHODS = ("blbb", "sdbb")
+RUNS = {
+    **{
+        (method.__name__, share): partial(method, coverage=share, shuffled=True)
+        for method in (bb.blbb, bb.sdbb)
+        for share in (0.02, 0.1, 1.0)
+    },
+    ("bucketed", 1.0): bb.bucketed,
+}
 TERMS = 4
 
 
@@ -31,32 +38,33 @@ def known_truths(rows: int, seed: int) -> dict[str, tuple[object, pd.DataFrame, 
     }
 
 
-def coverage(rows: int, seed: int) -> Iterator[dict]:
+def coverage(rows: int, methods: list[str], seed: int) -> Iterator[dict]:
     """The rows are independent, so they are declared shuffled, and that check counts too."""
     for model, (functional, frame, truth) in known_truths(rows, seed).items():
-        for method in METHODS:
-            for share in (0.02, 0.1, 1.0):
-                post = getattr(bb, method)(
-                    functional, frame, coverage=share, shuffled=True, seed=seed
-                )
-                summary = post.summary()
-                yield {
-                    "model": model,
-                    "method": method,
-                    "share": share,
-                    "rows_seen": post.sample_coverage,
-                    "held": ((summary["lower"] <= truth) & (truth <= summary["upper"])).mean(),
-                    "warned": not post.diagnostics.ok,
-                }
+        for (method, share), run in RUNS.items():
+            if method not in methods:
+                continue
+            post = run(functional, frame, seed=seed)
+            summary = post.summary()
+            yield {
+                "model": model,
+                "method": post.method,
+                "share": share,
+                "rows_seen": post.sample_coverage,
+                "held": ((summary["lower"] <= truth) & (truth <= summary["upper"])).mean(),
+                "warned": not post.diagnostics.ok,
+            }
 
 
 def main() -> None:
     count = {"type": int, "default": 1000, "help": "the number of data sets"}
-    args = harness.arguments(__doc__, datasets=count)
+    methods = harness.methods_option("blbb", "sdbb", "bucketed")
+    args = harness.arguments(__doc__, datasets=count, methods=methods)
     sets = 1 if args.quick else args.datasets
-    runs = harness.replicate(args, partial(coverage, 20_000 if args.quick else 100_000), sets)
-    table = runs.drop(columns="seed").groupby(["model", "method", "share"]).mean()
-    harness.save(args, "coverage", table.assign(datasets=sets).reset_index().to_dict("records"))
+    rows, keys = 20_000 if args.quick else 100_000, ["model", "method", "share"]
+    runs = harness.replicate(args, partial(coverage, rows, args.methods), sets)
+    table = runs.drop(columns="seed").groupby(keys).mean().assign(datasets=sets).reset_index()
+    table = harness.save(args, "coverage", table.to_dict("records")).set_index(keys)
     figure, axis = plt.subplots(figsize=(6, 3.2))
     axis.axhspan(0.93, 0.97, color="0.92")
     table["held"].unstack(["model", "method"]).plot(ax=axis, marker="o", logx=True)

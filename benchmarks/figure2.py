@@ -5,6 +5,7 @@ Errors are against a lossless run with another seed and twice the draws.
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 
 import datasets
 import harness
@@ -38,11 +39,14 @@ def race(case: str, functional: object, data: object, quick: bool, **size: float
     budget, draws = (0.2, 50) if quick else (20, 1000)
     full = bb.lossless(functional, data, draws=2 * draws, seed=1).summary()
     bb.blbb(functional, data, subsets=1, **size)
+    bucketed = partial(bb.bucketed, buckets=2**15)  # by default the paper's sizes would be exact
+    bucketed(functional, data, draws=draws)
     runs = [
         bb.blbb(functional, data, budget=budget, seed=0, **size),
         bb.sdbb(functional, data, budget=budget, draws=draws, seed=0, **size),
         *(
-            bb.lossless(functional, data, draws=draws // k, seed=0)
+            method(functional, data, draws=draws // k, seed=0)
+            for method in (bb.lossless, bucketed)
             for k in (10, 3, 1)
             if draws > 30 * k
         ),

@@ -58,8 +58,16 @@ def machine() -> dict[str, Any]:
     }
 
 
+def methods_option(*names: str) -> dict[str, Any]:
+    """For `arguments(methods=...)`. `save` keeps the saved rows of the other methods."""
+    return {"nargs": "+", "choices": names, "default": names, "help": "measure only these again"}
+
+
 def save(args: argparse.Namespace, name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Write rows as JSON, one to a line, and show them."""
+    if "methods" in args and (path := args.out / f"{name}.json").exists():
+        fresh = {row["method"] for row in rows}
+        rows = [r for r in json.loads(path.read_text())["rows"] if r["method"] not in fresh] + rows
     frame = pd.DataFrame(rows)
     records = json.loads(frame.to_json(orient="records", double_precision=6))
     body = ",\n".join(json.dumps({k: v for k, v in r.items() if v is not None}) for r in records)
@@ -81,6 +89,20 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
         call()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def in_turns(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """Each call's best time. Taking turns spreads the machine's slow spells over all of them."""
+    times = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
+    return dict(zip(calls, map(min, zip(*times, strict=True)), strict=True))
+
+
+def take_peak() -> float:
+    """This process's peak in MB since the last call. Only Linux can reset it."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    peak = next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak * 1024 / 1e6
 
 
 @contextmanager

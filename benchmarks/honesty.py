@@ -25,6 +25,12 @@ RUNS = {
     ("blbb", 0.1, "store"): partial(bb.blbb, coverage=0.1),
     ("sdbb", 0.1, "store"): partial(bb.sdbb, coverage=0.1),
 }
+# Given `buckets`, it cannot hand a case to `lossless`.
+BUCKETED_RUNS = {
+    ("bucketed", 1.0, "frame"): bb.bucketed,
+    ("bucketed, always", 1.0, "frame"): partial(bb.bucketed, buckets=2**15),
+}
+PARTS = {"honesty": RUNS, "honesty_bucketed": BUCKETED_RUNS}
 
 
 def judged(post: bb.Posterior, exact: pd.DataFrame, share: float) -> dict:
@@ -48,14 +54,15 @@ def judged(post: bb.Posterior, exact: pd.DataFrame, share: float) -> dict:
     }
 
 
-def runs_of(cases: list[Case], seeds: range, draws: int, number: int) -> Iterator[dict]:
+def runs_of(runs: dict, cases: list[Case], seeds: range, draws: int, number: int) -> Iterator[dict]:
     case = cases[number]
     exact = bb.lossless(case.functional, case.frame, draws=draws, seed=2**32, **case.options)
     cluster = case.options.get("cluster", getattr(case.functional, "groups", None))
     for seed in seeds:
         with TemporaryDirectory() as folder:
-            store = bb.shuffle(case.frame, f"{folder}/rows.zarr", cluster=cluster, seed=seed)
-            for (method, share, source), run in RUNS.items():
+            if any(source == "store" for *_, source in runs):
+                store = bb.shuffle(case.frame, f"{folder}/rows.zarr", cluster=cluster, seed=seed)
+            for (method, share, source), run in runs.items():
                 if method == "asymptotic" and seed != seeds[0]:
                     continue  # its summary does not depend on the seed
                 row = {"model": str(case), "kind": case.kind, "seed": seed}
@@ -66,38 +73,42 @@ def runs_of(cases: list[Case], seeds: range, draws: int, number: int) -> Iterato
                 except bb.BBDaskError:
                     yield row | {"refused": True}
                 else:
-                    yield row | {"refused": False} | judged(post, exact.summary(), share)
+                    row |= {"refused": False, "fell_back": post.method == "lossless"}
+                    yield row | judged(post, exact.summary(), share)
 
 
 def counts(runs: pd.DataFrame, keys: list[str]) -> list[dict]:
     """`quiet_missed` is the share of 95% intervals that missed, in the runs that did not warn."""
     harmless = (runs["kind"] == HARMLESS) & ~runs["refused"]
-    flags = runs[["wrong", "warned", "silent", "false_alarm"]].eq(True)
+    flags = runs[["fell_back", "wrong", "warned", "silent", "false_alarm"]].eq(True)
     flags.insert(0, "runs", ~runs["refused"])
     flags = flags.assign(
         refused=runs["refused"], harmless=harmless, harmless_warned=harmless & flags["warned"]
     )
     by = [runs[key] for key in keys]
     missed = runs["missed"].mask(flags["warned"]).groupby(by, sort=False).mean()
-    table = flags.groupby(by, sort=False).sum().assign(quiet_missed=missed)
+    gaps = runs["sd_gap"].groupby(by, sort=False).max()
+    table = flags.groupby(by, sort=False).sum().assign(quiet_missed=missed, worst_sd_gap=gaps)
     return table.reset_index().to_dict("records")
 
 
 def main() -> None:
     args = harness.arguments(
         __doc__,
+        *PARTS,
         seeds={"type": int, "default": 10, "help": "runs of each method on each model"},
         start={"type": int, "default": 200, "help": "the first seed"},
     )
     cases, draws = (CASES[:1], 200) if args.quick else (CASES, 4000)
     seeds = range(args.start, args.start + (1 if args.quick else args.seeds))
-    runs = harness.replicate(args, partial(runs_of, cases, seeds, draws), len(cases))
-    harness.save(args, "honesty", counts(runs, ["share", "source", "method"]))
-    harness.save(args, "honesty_models", counts(runs, ["kind", "model"]))
-    silent = runs.loc[
-        runs["silent"].eq(True), ["model", "method", "share", "source", "seed", "sd_gap"]
-    ]
-    harness.save(args, "honesty_silent", silent.to_dict("records"))
+    for part in args.only:
+        work = partial(runs_of, PARTS[part], cases, seeds, draws)
+        runs = harness.replicate(args, work, len(cases))
+        harness.save(args, part, counts(runs, ["share", "source", "method"]))
+        harness.save(args, f"{part}_models", counts(runs, ["kind", "model"]))
+        names = ["model", "method", "share", "source", "seed", "sd_gap"]
+        if len(silent := runs.loc[runs["silent"].eq(True), names]):
+            harness.save(args, f"{part}_silent", silent.to_dict("records"))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ import dask.array as da
 import datasets
 import harness
 import matplotlib.pyplot as plt
+from harness import take_peak
 
 import bbdask as bb
 
@@ -26,14 +27,6 @@ MODELS = {
     "Mixed": bb.Mixed(FORMULA, groups="id"),
     "QuantileRegression": bb.QuantileRegression(FORMULA),
 }
-
-
-def take_peak() -> float:
-    """This process's peak in MB since the last call."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    peak = next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
-    Path("/proc/self/clear_refs").write_text("5")
-    return peak * 1024 / 1e6
 
 
 def cluster(quick: bool) -> Iterator[dict]:

@@ -1,8 +1,8 @@
 """The paper's Table 1: each method's error against the full Bayesian bootstrap.
 
-The paper's rules (`center="average"`, `rare="ignore"`, plain percentiles) and our defaults differ
-only in how the same draws are summarised, as no level is rare here. So one run gives both; quick
-mode checks that against runs with the paper's options.
+The paper's rules are `center="average"`, `rare="ignore"`, plain percentiles and, for SDBB,
+`blocks="rows"`. The first three only change how the same draws are summarised, as no level is rare
+here; quick mode checks that. `bucketed` is given `buckets`, or tables so small would be exact.
 """
 
 from collections.abc import Iterator
@@ -50,33 +50,50 @@ def by_papers_rules(post: bb.Posterior) -> pd.DataFrame:
     return summary
 
 
-def one_data_set(model: str, quick: bool, seed: int) -> Iterator[dict]:
-    functional, frame = datasets.paper(model, seed, 3000 if quick else 10_000)
-    draws = 30 if quick else 1000
-    exact, again = (bb.lossless(functional, frame, draws=draws, seed=2 * seed + k) for k in (0, 1))
-    full = {"paper": exact.summary(percentiles="linear"), "defaults": exact.summary()}
-    found = {
-        ("lossless", 1.0, "paper"): again.summary(percentiles="linear"),
-        ("lossless", 1.0, "defaults"): again.summary(),
-        ("an", 1.0, "paper"): bb.asymptotic(functional, frame, cov="model").summary(),
-        ("an", 1.0, "defaults"): bb.asymptotic(functional, frame).summary(),
-    }
-    for gamma in GAMMAS[-1:] if quick else GAMMAS:
-        shared = {"gamma": gamma, "seed": seed}
-        for method, count in (("blbb", min(draws, 100)), ("sdbb", draws)):
-            run = partial(getattr(bb, method), functional, frame, draws=count, **shared)
-            post = run()
-            found[method, gamma, "defaults"] = post.summary()
-            found[method, gamma, "paper"] = derived = by_papers_rules(post)
-            if quick:
-                direct = run(center="average", rare="ignore").summary(percentiles="linear")
-                assert (abs(direct["mean"] - derived["mean"]) < 0.01 * direct["sd"]).all()
-                assert np.allclose(direct["sd"], derived["sd"])
-        ans = partial(bb.asymptotic, functional, frame, draws=30, **shared)
-        found["ans", gamma, "paper"] = ans(cov="model", center="average").summary()
-        found["ans", gamma, "defaults"] = ans().summary()
-    for (method, gamma, rules), summary in found.items():
-        yield {"method": method, "gamma": gamma, "rules": rules, **errors(summary, full[rules])}
+def both_rules(post: bb.Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
+    return post.summary(percentiles="linear"), post.summary()
+
+
+def subset_summaries(run: partial, quick: bool, **own_rule: str) -> tuple[pd.DataFrame, ...]:
+    post = run()
+    derived = by_papers_rules(run(**own_rule) if own_rule else post)
+    if quick:
+        direct = run(center="average", rare="ignore", **own_rule).summary(percentiles="linear")
+        assert (abs(direct["mean"] - derived["mean"]) < 0.01 * direct["sd"]).all()
+        assert np.allclose(direct["sd"], derived["sd"])
+    return derived, post.summary()
+
+
+def summaries(method: str, problem: tuple, gamma: float, seed: int, quick: bool) -> tuple:
+    """By the paper's rules, and by our defaults."""
+    draws, shared = 30 if quick else 1000, {"gamma": gamma, "seed": seed}
+    match method:
+        case "lossless":
+            return both_rules(bb.lossless(*problem, draws=draws, seed=2 * seed + 1))
+        case "bucketed":
+            return both_rules(bb.bucketed(*problem, buckets=2**15, draws=draws, seed=2 * seed + 1))
+        case "blbb":
+            return subset_summaries(
+                partial(bb.blbb, *problem, draws=min(draws, 100), **shared), quick
+            )
+        case "sdbb":
+            run = partial(bb.sdbb, *problem, draws=draws, **shared)
+            return subset_summaries(run, quick, blocks="rows")
+        case "ans":
+            run = partial(bb.asymptotic, *problem, draws=30, **shared)
+            return run(cov="model", center="average").summary(), run().summary()
+    return bb.asymptotic(*problem, cov="model").summary(), bb.asymptotic(*problem).summary()
+
+
+def one_data_set(model: str, methods: list[str], quick: bool, seed: int) -> Iterator[dict]:
+    problem = datasets.paper(model, seed, 3000 if quick else 10_000)
+    full = both_rules(bb.lossless(*problem, draws=30 if quick else 1000, seed=2 * seed))
+    for method in methods:
+        in_subsets = GAMMAS[-1:] if quick else GAMMAS
+        for gamma in in_subsets if method in ("blbb", "sdbb", "ans") else (1.0,):
+            found = summaries(method, problem, gamma, seed, quick)
+            for rules, got, want in zip(("paper", "defaults"), found, full, strict=True):
+                yield {"method": method, "gamma": gamma, "rules": rules, **errors(got, want)}
 
 
 def published(model: str, summary: str, method: str, gamma: float) -> float | None:
@@ -88,10 +105,13 @@ def published(model: str, summary: str, method: str, gamma: float) -> float | No
 
 def main() -> None:
     count = {"type": int, "default": 100, "help": "data sets for each model"}
-    args = harness.arguments(__doc__, "linear", "mixed", "logistic", datasets=count)
+    methods = harness.methods_option(*METHODS, "lossless", "bucketed")
+    args = harness.arguments(
+        __doc__, "linear", "mixed", "logistic", datasets=count, methods=methods
+    )
     for model in args.only:
         sets = 1 if args.quick else args.datasets
-        runs = harness.replicate(args, partial(one_data_set, model, args.quick), sets)
+        runs = harness.replicate(args, partial(one_data_set, model, args.methods, args.quick), sets)
         means = runs.drop(columns="seed").groupby(["method", "gamma", "rules"]).mean()
         cells = means.rename_axis(columns="summary").stack().unstack("rules").reset_index()
         keys = cells[["summary", "method", "gamma"]].itertuples(index=False)

@@ -217,6 +217,18 @@ def test_lossless(name, variant):
 
 @every_case
 @every_variant
+def test_bucketed(name, variant):
+    draws = max(400, draws_for(name, variant))
+    posterior = run(bb.bucketed, CASES[name][0], variant, buckets=2**13, draws=draws)
+    assert posterior.method == ("lossless" if name == "HarmonicMean" else "bucketed")
+    assert_estimate(posterior, name, variant)
+    got, want = summary(posterior), summary(run(bb.lossless, CASES[name][0], variant, draws=draws))
+    np.testing.assert_allclose(got["sd"], want["sd"], rtol=np.sqrt(2) * sd_error(draws))
+    np.testing.assert_array_less(abs(got["mean"] - want["mean"]), 2 * sd_error(draws) * want["sd"])
+
+
+@every_case
+@every_variant
 def test_blbb(name, variant):
     size, draws = units(name, variant) // 2, draws_for(name, variant)
     posterior = run(bb.blbb, CASES[name][0], variant, subset_size=size, draws=draws // 2)

@@ -24,7 +24,7 @@ def fit(args: Namespace) -> None:
     options = _given(args, parser.OF_METHODS)
     for option in options:
         if not _takes(name, option):
-            best_first = ["auto", *(kind.name for kind in ranked_methods()), *parser.METHODS]
+            best_first = ["auto", *(kind.name for kind in ranked_methods(model)), *parser.METHODS]
             suited = " or ".join(each for each in dict.fromkeys(best_first) if _takes(each, option))
             raise UsageError(f"{flag(option)} does not suit --method {name}; it is for {suited}")
     in_subsets = _takes(name, "coverage") or options.keys() & {"subset_size", "gamma"}

@@ -60,6 +60,10 @@ def _count(text: str) -> int:
     return whole(text)
 
 
+def _blocks(text: str) -> int | str:
+    return text if text == "rows" else _count(text)
+
+
 def _level(text: str) -> float:
     if not 0 < number(text) < 1:
         raise argparse.ArgumentTypeError(f"{text} is not between 0 and 1; for 95%, give 0.95")
@@ -108,7 +112,9 @@ OF_METHODS: Flags = {
     "tolerance": (NUMBER, "stop at this relative Monte Carlo error"),
     "subset_size": (WHOLE, "rows, or clusters, in a subset (blbb, sdbb, asymptotic)"),
     "gamma": (NUMBER, "a subset size of n^X (blbb, sdbb, asymptotic)"),
+    "buckets": (WHOLE, "always use this many buckets (bucketed)"),
     "subsets": (WHOLE, "use this many subsets (blbb)"),
+    "blocks": (WHOLE | {"type": _blocks}, "blocks in a subset, or 'rows' (sdbb; default: 2)"),
     "coverage": (NUMBER, "stop once this share of the rows has taken part (blbb, sdbb)"),
     "shuffled": (SWITCH, "your word that the rows are in random order"),
     "center": ({"choices": ("pooled", "average")}, "how subsets give the centre (default: pooled)"),

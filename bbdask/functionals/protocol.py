@@ -10,14 +10,17 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bbdask.errors import InputError, option
 from bbdask.records import record
 from bbdask.rounds import Program, ready
-from bbdask.weights.tiles import Weights
+from bbdask.weights.tiles import KeyedWeights, Weights
 
 # The draws are taken in batches, so that a sweep's total has at most so many numbers.
 MAX_DRAW_SUMS = 2**23
+# A solver may look at all the draws of a run of this many, to learn the posterior's scale.
+NEIGHBOURS = 16
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,18 @@ class Block:
     def __len__(self) -> int:
         return len(self.weights.mean)
 
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        """The rows of some blocks with `KeyedWeights`, one block after the other."""
+        first, tables = blocks[0], [block.data for block in blocks]
+        if isinstance(first.data, np.ndarray):
+            data = np.concatenate(tables, axis=1)
+        else:
+            data = pd.concat(tables, ignore_index=True)
+        subjects = [block.subjects for block in blocks if block.subjects is not None]
+        weights = KeyedWeights.joined([block.weights for block in blocks])
+        return cls(data, weights, np.concatenate(subjects) if subjects else None)
+
     def take(self, rows: np.ndarray) -> "Block":
         """The rows at these rising positions, each with the weights it had."""
         if isinstance(self.data, np.ndarray):
@@ -129,6 +144,49 @@ class LumpyInfluence(ABC):
         """Test the covariance that the guess gave. `one_density` assumes all rows share one."""
 
 
+@dataclass(frozen=True)
+class BucketNoise:
+    """What the rows in buckets add to the sums of their `Summands`, draw by draw."""
+
+    #: Draws × summands, from the draw `first` on, in whole runs of `NEIGHBOURS` draws.
+    values: np.ndarray
+    first: int
+    #: Their sums under the mean weights.
+    total: np.ndarray
+
+    def __call__(self, draws: np.ndarray) -> np.ndarray:
+        return self.values[draws - self.first]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summands:
+    """Numbers for each row, through whose weighted sums alone a light row moves a draw.
+
+    A row's leverage is its share of the fit's curvature; those of all rows sum to about the terms.
+    """
+
+    #: A block's summands × rows in a new array, and its leverages, both before any weight.
+    of: Callable[[Block], tuple[np.ndarray, np.ndarray]]
+    #: `Fit.roots` for some draws. Its sweeps visit just the rows kept whole, of which there may
+    #: be none. If the fit is not `smooth` they visit every row, under its bucket's weight.
+    roots: Callable[[np.ndarray, BucketNoise], Program[np.ndarray]]
+    #: The rough size of each summand's sum of squares.
+    variances: np.ndarray
+    #: The estimate's derivative in the sums, terms × summands. It has no rows unless `smooth`.
+    slopes: np.ndarray
+    precision: type = np.float32
+    #: Whether a draw is a function of the sums and nothing else, however heavy a row.
+    sufficient: bool = False
+    #: Whether a row's curvature lies along its own score, as in a regression.
+    rank_one: bool = False
+    #: Whether the scores bend in θ. `roots` then sees a sample of the light rows, without noise.
+    curved: bool = False
+
+    @property
+    def width(self) -> int:
+        return len(self.variances)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fit(ABC):
     """A functional's value under the mean weights. It is small, and pickles.
@@ -151,6 +209,10 @@ class Fit(ABC):
 
     def influence(self) -> Program[Influence | None]:
         """The linearisation behind the sandwich covariance, where there is one."""
+        return ready(None)
+
+    def summands(self) -> Program[Summands | None]:
+        """What `bucketed` sums, where the draws can be made from sums."""
         return ready(None)
 
     def model_covariance(self) -> Program[np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 from dask.delayed import Delayed
 
-from bbdask.data.table import Reader, Table
+from bbdask.data.table import Table
 from bbdask.errors import FitError, InputError, option
 from bbdask.functionals.protocol import Functional
 from bbdask.methods.base.method import DRAWS
@@ -66,7 +66,8 @@ class Asymptotic(SizedMethod):
         functional = self.spec.functional
         if self.spec.prior is not None:
             raise InputError(
-                "asymptotic cannot take a prior, which vanishes in its limit; use lossless"
+                "asymptotic cannot take a prior, which vanishes in its limit; use lossless or "
+                "bucketed"
             )
         if self.cov == "model" and self.spec.cluster not in (None, functional.subjects):
             raise InputError(
@@ -80,11 +81,11 @@ class Asymptotic(SizedMethod):
             )
 
     def run(self, engine: Engine, table: Table) -> Posterior:
-        problem, reader = self.set_up(engine, table)
         if self.subset_size or self.gamma:
-            return self._from_subsets(engine, problem, table, reader)
+            return self._from_subsets(engine, table)
+        problem, reader, first_total = self.set_up_ahead(engine, table)
         with whole_table(engine, problem, table, reader, self.spec.unit) as rows:
-            fits, cells = fit_whole(rows)
+            fits, cells = fit_whole(rows, first_total)
             covariance = self._covariance(rows, fits)
         sample = self._sample(problem, fits, covariance)
         checks = self._checks(problem, sample, scarcity(problem, cells), covariance)
@@ -128,10 +129,9 @@ class Asymptotic(SizedMethod):
             )
             yield Check("model_covariance", "doubtful", message)
 
-    def _from_subsets(
-        self, engine: Engine, problem: Problem, table: Table, reader: Reader
-    ) -> Posterior:
+    def _from_subsets(self, engine: Engine, table: Table) -> Posterior:
         """ANS: the subsets' sds averaged, and held against the whole table's."""
+        problem, reader = self.set_up(engine, table)
         with shuffled_rows(engine, problem, table, reader, self.shuffled) as rows:
             size = self.asked_size(rows.index.units)
             assert size is not None

@@ -36,17 +36,18 @@ def plan(functional: Functional, data: Any, **options: Unpack[PlanOptions]) -> p
     Returns
     -------
     pandas.DataFrame
-        A row for each of ``lossless``, ``blbb`` and ``sdbb``: `seconds`, `memory` (bytes in
-        one task), `coverage`, `subset_size`, `draws` (in all), and `feasible`, which is False
-        if the method would overrun the budget or the memory.
+        A row for each of ``lossless``, ``blbb``, ``sdbb`` and, but for a `Statistic`,
+        ``bucketed``: `seconds`, `memory` (bytes in one task), `coverage`, `subset_size`, `draws`
+        (in all), and `feasible`, which is False if the method would overrun the budget or the
+        memory.
 
     Examples
     --------
     >>> import bbdask as bb, numpy as np
     >>> bb.plan(bb.Mean(), np.arange(10_000.0), gamma=0.75)["subset_size"].tolist()
-    [10000, 1000, 1000]
+    [10000, 1000, 1000, 10000]
     """
-    methods = [kind.of(functional, options) for kind in ranked_methods()]
+    methods = [kind.of(functional, options) for kind in ranked_methods(functional)]
     with tuned_process():
         planner = Planner(Engine(), methods[0].spec, table(data), PILOT_SECONDS)
         forecasts = [asdict(method.forecast(planner)) for method in methods]

@@ -14,7 +14,7 @@ from bbdask.methods.base.public import public
 from bbdask.methods.base.subset_method import SubsetMethod
 from bbdask.methods.setup.options import MAX_DRAWS, SubsetOptions, max_draws_for
 from bbdask.methods.setup.specification import SCHEDULE
-from bbdask.methods.subsets.schedule import Subset, resampling
+from bbdask.methods.subsets.schedule import BLOCKS, Subset, resampling
 from bbdask.methods.subsets.shuffled import ShuffledRows
 from bbdask.posterior.result import Posterior
 
@@ -23,9 +23,15 @@ MIN_DRAWS = 100
 DRAWS_PER_BUDGET, DRAWS_PER_COVERAGE = 500, 400
 
 
+class SDBBOptions(SubsetOptions, total=False):
+    blocks: int | Literal["rows"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class SDBB(SubsetMethod):
     name, rank, partitions = "sdbb", 20, False
+
+    blocks: int | Literal["rows"] = BLOCKS
 
     @property
     def draws_each(self) -> int:
@@ -43,7 +49,8 @@ class SDBB(SubsetMethod):
         return MAX_DRAWS if self.budget or self.coverage else DRAWS
 
     def subsets_in_order(self, rows: ShuffledRows, size: int) -> Iterator[Subset]:
-        endless = resampling(rows.index, size, self.spec.key(SCHEDULE), self.coverage)
+        blocks = rows.index.grains + BLOCKS if self.blocks == "rows" else self.blocks
+        endless = resampling(rows.index, size, self.spec.key(SCHEDULE), self.coverage, blocks)
         return islice(endless, self.max_subsets())
 
     def expected_coverage(self, count: int, size: int, units: int) -> float:
@@ -57,7 +64,8 @@ class SDBB(SubsetMethod):
 
     def replay(self, count: int) -> dict[str, Any]:
         # The coverage also decides where the draws that come after it are taken from.
-        return {"draws": count} | ({"coverage": self.coverage} if self.coverage else {})
+        options = {"draws": count} | ({"coverage": self.coverage} if self.coverage else {})
+        return options if self.blocks == BLOCKS else {**options, "blocks": self.blocks}
 
 
 @overload
@@ -66,19 +74,19 @@ def sdbb(
     data: Any,
     *,
     compute: Literal[True] = True,
-    **options: Unpack[SubsetOptions],
+    **options: Unpack[SDBBOptions],
 ) -> Posterior: ...
 @overload
 def sdbb(
-    functional: Functional, data: Any, *, compute: Literal[False], **options: Unpack[SubsetOptions]
+    functional: Functional, data: Any, *, compute: Literal[False], **options: Unpack[SDBBOptions]
 ) -> Delayed: ...
 @overload
 def sdbb(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[SubsetOptions]
+    functional: Functional, data: Any, *, compute: bool, **options: Unpack[SDBBOptions]
 ) -> Posterior | Delayed: ...
 @public(SDBB)
 def sdbb(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[SubsetOptions]
+    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[SDBBOptions]
 ) -> Posterior | Delayed:
     """The subsampled double Bayesian bootstrap.
 
@@ -96,6 +104,10 @@ def sdbb(
     coverage : float, optional
         Stop once this share of the rows has taken part. If that comes before 100 draws, the
         rest of those are taken from the rows already seen.
+    blocks : int or "rows", default 2
+        A subset is this many blocks of consecutive rows (or clusters) of the shuffled table.
+        ``"rows"``, or any number from b up, is the paper's rule: uniformly random rows. More
+        blocks are slower to read.
     subset_size, gamma, tolerance, shuffled, center, rare
         As for `blbb`.
     seed, cluster, weights, by, prior, missing, checkpoint, progress, compute

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 # Fused multiply-adds only: full fastmath would assume away the NaN and inf that mark failures.
 _OPTIONS: dict[str, Any] = {
@@ -26,3 +28,18 @@ def inline(function: Callable[..., Any]) -> Any:
     """A scalar helper that LLVM folds into its caller's loop, so that the loop can vectorise."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+def _prefetch(_: Any, address: Any) -> Any:
+    """In a kernel, start to fetch the cache line at a uint64 address, which is to be written."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, word = ir.PointerType(ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), word(1), word(3), word(1)])
+
+    return numba.void(numba.uint64), write
+
+
+prefetch: Any = intrinsic(_prefetch)

@@ -378,7 +378,7 @@ def test_plan(ok):
     line = "plan rows.parquet --mean x --subset-size 300"
     plan = strict_json(ok(f"{line} --format json"))["plan"]
     sizes = {row["method"]: row["subset_size"] for row in plan}
-    assert sizes == {"lossless": 1200, "blbb": 300, "sdbb": 300}
+    assert sizes == {"lossless": 1200, "blbb": 300, "sdbb": 300, "bucketed": 1200}
     assert re.search(r"blbb .* [kM]iB +100.0% +300 +400 +yes", ok(line))
 
 

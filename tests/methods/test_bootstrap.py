@@ -10,6 +10,7 @@ import pytest
 
 import bbdask as bb
 from bbdask.methods.blbb import BLBB
+from bbdask.methods.bucketed import Bucketed
 from bbdask.methods.lossless import Lossless
 from bbdask.methods.planning.planner import Planner
 from bbdask.methods.sdbb import SDBB
@@ -125,7 +126,7 @@ def test_more_draws_than_memory_holds_are_refused_before_any_is_made(method, mon
 )
 def test_a_plan_has_a_row_for_each_method(functional, options):
     plan = bb.plan(functional, people(), **options)
-    assert list(plan.index) == ["lossless", "blbb", "sdbb"]
+    assert list(plan.index) == ["lossless", "blbb", "sdbb", *["bucketed"] * (functional is not OWN)]
     assert list(plan) == ["seconds", "memory", "coverage", "subset_size", "draws", "feasible"]
     assert (plan > 0).all(axis=None)
     assert np.isfinite(plan["seconds"]).all()
@@ -138,7 +139,7 @@ def test_a_plan_has_a_row_for_each_method(functional, options):
 def test_a_plan_for_a_budget_that_nothing_meets():
     plan = bb.plan(LINE, people(), budget=1e-6)
     assert not plan["feasible"].any()
-    assert plan["draws"].tolist() == [1000, 100, 100]
+    assert plan["draws"].tolist() == [1000, 100, 100, 1000]
     assert plan.loc["blbb", "coverage"] < 1
 
 
@@ -193,3 +194,37 @@ def test_a_budget_is_kept_to_when_the_pilot_cannot_be_fitted(stretch):
 def test_a_plan_reports_a_fault_of_the_whole_table(stretch):
     with pytest.raises(bb.BBDaskError, match="separation"):
         bb.plan(bb.Logistic("hit ~ new"), stretch)
+
+
+def forecasting(monkeypatch, **seconds):
+    for kind in (Lossless, Bucketed, BLBB, SDBB):
+        changes = {"seconds": seconds[kind.name], "feasible": True}
+        monkeypatch.setattr(kind, "forecast", changed(kind.forecast, changes))
+
+
+@pytest.mark.parametrize(
+    ("bucketed", "subsets", "chosen", "why"),
+    [
+        (10, 1, "bucketed", "Bucketed was forecast to take 10 s, which fits"),
+        (40, 45, "bucketed", "no part of the rows would be much quicker"),  # as with a shuffle
+        (40, 20, "blbb", "BLBB"),
+    ],
+)
+def test_every_row_is_used_unless_a_part_is_quicker(bucketed, subsets, chosen, why, monkeypatch):
+    forecasting(monkeypatch, lossless=1e4, bucketed=bucketed, blbb=subsets, sdbb=subsets)
+    post = quietly(bb.bootstrap, LINE, people(20_000), budget=20, draws=40)
+    assert post.method == chosen
+    assert why in post.reason
+    assert_same(replay(post, LINE, people(20_000)), post)
+
+
+@pytest.mark.parametrize("lossless", [100, 1000])
+def test_with_no_budget_it_says_early_that_bucketed_would_save_minutes(lossless, monkeypatch):
+    forecasting(monkeypatch, lossless=lossless, bucketed=5, blbb=1, sdbb=1)
+    monkeypatch.setattr("bbdask.methods.bootstrap.MIN_WEIGHTS_TO_ADVISE", 0)
+    if lossless < 120:
+        assert bb.bootstrap(LINE, people()).method == "lossless"
+        return
+    monkeypatch.setattr(Lossless, "run", lambda *a: pytest.fail("the warning came too late"))
+    with pytest.raises(bb.BBDaskWarning, match=r"16m 40s.*Bucketed would use every row too"):
+        bb.bootstrap(LINE, people())

@@ -106,6 +106,9 @@ class _MomentsFit(MeansFit):
     def features(self, data: pd.DataFrame) -> np.ndarray:
         return self.functional.evaluate(data) - self.averages.mean[:, None]
 
+    def feature_sds(self) -> np.ndarray:
+        return self.averages.sd
+
     def shift(self, means: np.ndarray) -> np.ndarray:
         moved = self.averages.mean + means
         return np.array([_root(self.first, self.functional.g, row) for row in moved])

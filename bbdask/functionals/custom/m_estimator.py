@@ -16,7 +16,7 @@ from bbdask.functionals.custom.equations import DIFFERENCE, Score, solve_equatio
 from bbdask.functionals.linalg.newton import Derivatives, NewtonFit
 from bbdask.functionals.linalg.products import batches
 from bbdask.functionals.linalg.scatter import require_weight
-from bbdask.functionals.protocol import Block, Fit, Frame, Functional, Influence, Layout
+from bbdask.functionals.protocol import Block, Fit, Frame, Functional, Influence, Layout, Summands
 from bbdask.rounds import Program, Sweep, ready
 
 WEIGHT_CELLS = 2**20
@@ -194,6 +194,23 @@ class _EquationsFit(NewtonFit):
         values = self.score(block.data, self.estimate)
         values = np.where(np.isfinite(values) | (block.weights.mean > 0), values, 0.0)
         return self.basis @ (self.whiten @ values)
+
+    def summands(self) -> Program[Summands | None]:
+        ones = np.ones(len(self.terms))  # δ is in standard errors
+        return ready(
+            Summands(
+                of=self._summands, roots=self.roots, variances=ones, slopes=self.basis, curved=True
+            )
+        )
+
+    @np.errstate(all="ignore")
+    def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """A row's leverage is the size of its Jacobian."""
+        squares = np.zeros(len(block))
+        for step in DIFFERENCE * self.basis.T:
+            slopes = self.whiten @ self.score.difference(block.data, self.estimate, step)
+            squares += np.square(slopes).sum(axis=0)
+        return self.whiten @ self.score(block.data, self.estimate), np.sqrt(squares) / DIFFERENCE
 
 
 def _weighted_frames(

@@ -10,7 +10,7 @@ from bbdask.functionals.glm.families import OVERSHOOT, Family, weigh_changes
 from bbdask.functionals.linalg import products
 from bbdask.functionals.linalg.newton import Derivatives, NewtonFit
 from bbdask.functionals.linalg.products import FEW_DRAWS, stacks, summed_product
-from bbdask.functionals.protocol import Block, Influence
+from bbdask.functionals.protocol import Block, Influence, Summands
 from bbdask.rounds import Largest, Program, Sweep
 from bbdask.weights.tiles import Weights, slab_size
 
@@ -43,6 +43,10 @@ class GLMFit(NewtonFit):
     hessian_error: float
     rounding = 2e-6
     resolution = 1e-12
+
+    @property
+    def loss_scale(self) -> float:
+        return self.weight
 
     def _residuals(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Each row's unweighted residual and variance at the estimate."""
@@ -126,9 +130,9 @@ class GLMFit(NewtonFit):
                 overshoot[at] = np.maximum(overshoot[at], terms.extremes[:, OVERSHOOT])
         return score / self.weight, hessian / self.weight, loss, Largest(overshoot)
 
-    def _refreshed(self) -> Program["GLMFit"]:
+    def _refreshed(self, enough: float = 1e-8) -> Program["GLMFit"]:
         """This fit with the Hessian at the estimate itself, not one short step before it."""
-        if self.hessian_error < 1e-8:
+        if self.hessian_error < enough:
             return self
         no_move = np.zeros(len(self.terms))
         visit = partial(likelihood, self.family, self.basis.T, self.estimate, no_move)
@@ -142,6 +146,23 @@ class GLMFit(NewtonFit):
     def _influence(self, block: Block) -> np.ndarray:
         scores = (self.basis.T @ block.data[:-1]) * self._residuals(block)[0]
         return (self.basis / self.weight) @ scores
+
+    def summands(self) -> Program[Summands | None]:
+        fit = yield from self._refreshed(enough=3e-4)
+        return Summands(
+            of=fit._summands,
+            roots=fit.roots,
+            variances=np.full(len(self.terms), 1 / (self.weight * self.family.unit)),
+            slopes=fit.basis,
+            rank_one=True,
+            curved=True,
+        )
+
+    def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        (residual, variance), z = self._residuals(block), self.basis.T @ block.data[:-1]
+        uncertainty = products.scale_columns(z, residual / self.weight) / self.weight  # Var η
+        # A row far in a tail has no curvature, but gains some in draws that move its η far.
+        return z, uncertainty * (variance + 1e-3 * np.minimum(uncertainty, 1))
 
     def model_covariance(self) -> Program[np.ndarray]:
         basis = (yield from self._refreshed()).basis

@@ -9,7 +9,7 @@ import numpy as np
 from bbdask.errors import FitError
 from bbdask.functionals.linalg import products
 from bbdask.functionals.linalg.products import FEW_DRAWS, batches, pair_count, solve_each
-from bbdask.functionals.protocol import Block, Fit, Influence
+from bbdask.functionals.protocol import Block, BucketNoise, Fit, Influence, Summands
 from bbdask.rounds import Program, Sweep, ready
 from bbdask.weights.tiles import slab_size
 
@@ -30,17 +30,58 @@ class LeastSquaresFit(Fit):
     weight: float
     rows: int
 
-    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        return self._roots(partial(_noise_products, self.transform), len(self.transform), draws)
+    def roots(self, draws: np.ndarray, light: BucketNoise | None = None) -> Program[np.ndarray]:
+        visit = partial(_noise_products, self.transform)
+        return self._roots(visit, len(self.transform), draws, light)
 
-    def _roots(self, visit: Callable, size: int, draws: np.ndarray) -> Program[np.ndarray]:
+    def _roots(
+        self, visit: Callable, size: int, draws: np.ndarray, light: BucketNoise | None
+    ) -> Program[np.ndarray]:
         """Solve, in bounded memory, the size × size matrices that `visit` sums as pairs."""
         solved = []
         for run in batches(len(draws), pair_count(size)):
             packed = yield Sweep(partial(visit, draws[run]), "cross products")
+            packed = np.zeros((len(draws[run]), pair_count(size))) if packed is None else packed
             for part in batches(len(packed), size * size, 2**17):
-                solved.append(self._solve(products.unpack(packed[part], size)))
+                noise = products.unpack(packed[part], size)
+                if light is not None:
+                    scores = light(draws[run][part]).reshape(len(noise), -1, self._regressors)
+                    noise[:, : self._regressors, self._regressors :] += scores.mT
+                solved.append(self._solve(noise))
         return np.concatenate(solved)
+
+    @property
+    def _regressors(self) -> int:
+        """How many leading entries of u the others are regressed on."""
+        return len(self.terms)
+
+    def summands(self) -> Program[Summands | None]:
+        """The regressors times each residual in turn, the outcome's last."""
+        residuals = self._whitened_size - self._regressors
+        slopes = self._sensitivity()[:, : self._regressors] / self.weight
+        summands = Summands(
+            of=self._summands,
+            roots=self.roots,
+            variances=np.full(residuals * self._regressors, self.weight),
+            slopes=np.pad(slopes, ((0, 0), ((residuals - 1) * self._regressors, 0))),
+            rank_one=True,
+        )
+        return ready(summands)
+
+    @property
+    def _whitened_size(self) -> int:
+        return len(self.transform)
+
+    def _regressors_and_residuals(self, block: Block) -> np.ndarray:
+        return self.transform @ block.data
+
+    def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        whitened = self._regressors_and_residuals(block)
+        z, residuals = whitened[: self._regressors], whitened[self._regressors :]
+        scores = [z.copy() for _ in residuals[1:]] + [z]
+        for own, residual in zip(scores, residuals, strict=True):
+            leverages = products.scale_columns(own, residual) / self.weight
+        return z if len(scores) == 1 else np.vstack(scores), leverages
 
     def _solve(self, noise: np.ndarray) -> np.ndarray:
         gram = noise[:, :-1, :-1] + self.weight * np.eye(len(self.terms))

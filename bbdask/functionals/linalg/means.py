@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bbdask.functionals.linalg.scatter import SLAB_CELLS, require_weight
-from bbdask.functionals.protocol import Block, Fit, Influence
+from bbdask.functionals.protocol import Block, BucketNoise, Fit, Influence, Summands
 from bbdask.records import record
-from bbdask.rounds import Program, Sweep, ready
+from bbdask.rounds import Program, Sweep, add, ready
 
 
 def weighted_mean(data: np.ndarray, weights: np.ndarray, total: float) -> np.ndarray:
@@ -89,17 +89,38 @@ class MeansFit(Fit):
     def slopes(self) -> np.ndarray:
         """The derivative of `shift` at 0, terms × features."""
 
-    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+    def feature_sds(self) -> np.ndarray:
+        return np.ones(self.slopes().shape[1])
+
+    def roots(self, draws: np.ndarray, light: BucketNoise | None = None) -> Program[np.ndarray]:
         sums = yield Sweep(partial(self._noise_sums, draws), "noise sums")
+        sums = add(sums, light and light(draws))
         with np.errstate(all="ignore"):
             return self.shift(sums[:, 1:] / (self.averages.weight + sums[:, :1]))
 
     def _noise_sums(self, draws: np.ndarray, block: Block) -> np.ndarray:
-        features = self.features(block.data)
-        values: np.ndarray = np.vstack([np.ones(len(block)), features], dtype=self.precision)
+        values = self._with_ones(block, self.precision)
         return block.weights.perturb(
             lambda rows: values[:, rows], len(values), draws, self.precision
         )
+
+    def _with_ones(self, block: Block, dtype: type) -> np.ndarray:
+        return np.vstack([np.ones(len(block)), self.features(block.data)], dtype=dtype)
+
+    def summands(self) -> Program[Summands | None]:
+        weight = self.averages.weight
+        summands = Summands(
+            of=self._summands,
+            roots=self.roots,
+            variances=np.append(1, self.feature_sds() ** 2) * weight,
+            slopes=np.pad(self.slopes() / weight, ((0, 0), (1, 0))),
+            precision=self.precision,
+            sufficient=True,
+        )
+        return ready(summands)
+
+    def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        return self._with_ones(block, np.float64), np.full(len(block), 1 / self.averages.weight)
 
     def influence(self) -> Program[Influence | None]:
         return ready(partial(self._influence, self.slopes() / self.averages.weight))

@@ -6,7 +6,7 @@ happens to a draw never depends on which other draws were asked for.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import ClassVar, TypeAlias
@@ -14,12 +14,12 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from bbdask.functionals.linalg.products import batches, solve_each
-from bbdask.functionals.protocol import Block, Fit
+from bbdask.functionals.protocol import NEIGHBOURS, Block, BucketNoise, Fit
 from bbdask.rounds import Largest, Program, Sweep
+from bbdask.weights.tiles import KeyedWeights
 
 # The predicted error at which a draw stops, in posterior sds. The promise is 0.001.
 TOLERANCE = 2e-4
-NEIGHBOURS = 16
 MAX_BROYDEN_SWEEPS = 10
 MAX_NEWTON_SWEEPS = 100
 # Broyden's method is given up if a step leaves more than this share of the score.
@@ -30,6 +30,18 @@ JACOBIAN_CELLS = 2**21
 
 # For each draw: its score, minus its Jacobian, its loss, and how far the last move overshot.
 Derivatives: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray | None, Largest | None]
+
+
+@dataclass(frozen=True)
+class _Unseen:
+    """The score of the rows that the sweeps do not visit: offset + noise − slope·δ."""
+
+    noise: BucketNoise
+    offset: np.ndarray
+    slope: np.ndarray
+
+    def score(self, draws: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.offset + self.noise(draws) - points @ self.slope.T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +78,17 @@ class NewtonFit(Fit):
     ) -> Derivatives:
         """What Newton's method needs, in float64, at points that were reached by `moves`."""
 
+    @property
+    def loss_scale(self) -> float:
+        """The loss of `derivatives` has minus this times the score for its gradient."""
+        return 1.0
+
     @cached_property
     def axes(self) -> np.ndarray:
         """For each term, the unit vector in δ along which it changes fastest."""
         return self.basis / _lengths(self.basis)[:, None]
 
-    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+    def roots(self, draws: np.ndarray, light: BucketNoise | None = None) -> Program[np.ndarray]:
         size = len(self.terms)
         # A draw's neighbours show the posterior's scale, whatever the units and the shape of the
         # weights. A lone draw makes do with the four whose weights are generated together.
@@ -81,6 +98,12 @@ class NewtonFit(Fit):
         place = width * run_of + (draws % width).astype(np.intp)
         visit = partial(self._first_sweep, neighbours)
         residual, gradients, noise, prior = yield Sweep(visit, "first newton step")
+        unseen = None
+        if light is not None:
+            seen = yield Sweep(self._mean_jacobian, "mean jacobian")
+            unseen = _Unseen(light, -residual, np.eye(size) - seen)
+            noise[:, :size] += light(neighbours)
+            residual = np.zeros(size)
         sds = _lengths((self.axes @ noise[:, :size].T).reshape(size, -1, width)) / width**0.5
         radius = np.maximum(TOLERANCE * sds.min(axis=0)[run_of], self.resolution)
         magnitude = _lengths(noise[:, -1].reshape(-1, width))[run_of] / width**0.5
@@ -89,14 +112,23 @@ class NewtonFit(Fit):
         precise = self.rounding * np.maximum(_lengths(at_zero), magnitude) < radius
         regular = precise & (curvature.min(axis=1) > 0.25) & (curvature.max(axis=1) < 3)
 
-        broyden = self._broyden(draws, at_zero, curvature, gradients, radius, regular)
+        broyden = self._broyden(draws, at_zero, curvature, gradients, radius, regular, unseen)
         points, solved = yield from broyden
         if not solved.all():
             left = np.flatnonzero(~solved)
             for run in batches(len(left), size * size, JACOBIAN_CELLS):
                 at = left[run]
-                points[at] = yield from self._damped_newton(draws[at], points[at], radius[at])
+                points[at] = yield from self._damped_newton(
+                    draws[at], points[at], radius[at], unseen
+                )
         return points @ self.basis.T
+
+    def _mean_jacobian(self, block: Block) -> np.ndarray | None:
+        if not isinstance(block.weights, KeyedWeights):
+            return None
+        still = replace(block, weights=replace(block.weights, still=True))
+        origin = np.zeros((1, len(self.terms)))
+        return self.derivatives(np.arange(1), origin, origin, still)[1][0]
 
     def _first_sweep(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray | None, ...]:
         """A prior's atoms are kept apart: they shift the draws, and would inflate the scale."""
@@ -115,6 +147,7 @@ class NewtonFit(Fit):
         gradients: np.ndarray,
         radius: np.ndarray,
         regular: np.ndarray,
+        unseen: _Unseen | None,
     ) -> Program[tuple[np.ndarray, np.ndarray]]:
         """Broyden's method for the `regular` draws. Gives the points, and which are solutions."""
         points, solved = np.zeros_like(at_zero), np.zeros(len(draws), bool)
@@ -122,7 +155,12 @@ class NewtonFit(Fit):
         steps, left, rate = [at_zero[at]], _lengths(at_zero[at]), curvature[at].max(axis=1) - 1
         while len(at) and len(steps) <= MAX_BROYDEN_SWEEPS:
             trial = points[at] + steps[-1]
-            score = yield from self.scores(draws[at], trial, at_zero[at])
+            if unseen is None:
+                score = yield from self.scores(draws[at], trial, at_zero[at])
+            else:
+                seen = at_zero[at] - unseen.score(draws[at], 0 * trial)
+                score = yield from self.scores(draws[at], trial, seen)
+                score = score + unseen.score(draws[at], trial)
             with np.errstate(all="ignore"):
                 length = _lengths(score)
                 ratio = length / np.maximum(left, 1e-3 * self.resolution)
@@ -145,7 +183,7 @@ class NewtonFit(Fit):
         return points, solved
 
     def _damped_newton(
-        self, draws: np.ndarray, points: np.ndarray, radius: np.ndarray
+        self, draws: np.ndarray, points: np.ndarray, radius: np.ndarray, unseen: _Unseen | None
     ) -> Program[np.ndarray]:
         """Damped Newton from these points. A draw that does not converge is NaN."""
         count, size = points.shape
@@ -157,6 +195,11 @@ class NewtonFit(Fit):
             trial = points[at] + moves
             visit = partial(self.derivatives, draws[at], trial, moves)
             score, slope, loss, extremes = yield Sweep(visit, "own hessians")
+            if unseen is not None:
+                score, slope = score + unseen.score(draws[at], trial), slope + unseen.slope
+                if loss is not None:
+                    gain = np.vecdot(unseen.score(draws[at], trial / 2), trial)
+                    loss = loss - self.loss_scale * gain
             overshoot = np.ones(len(at)) if extremes is None else extremes.value
             with np.errstate(all="ignore"):
                 inverse = solve_each(slope, np.broadcast_to(identity, slope.shape))

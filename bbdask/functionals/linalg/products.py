@@ -33,6 +33,18 @@ def pair_products(values: np.ndarray) -> np.ndarray:
     return out
 
 
+@kernel
+def scale_columns(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Multiply each column by its factor in place, and give its squared length from before."""
+    squares = np.zeros(len(factors))
+    for j in range(len(values)):
+        row = values[j]
+        for i in range(len(row)):
+            squares[i] += row[i] * row[i]
+            row[i] *= factors[i]
+    return squares
+
+
 def pair_count(size: int) -> int:
     return size * (size + 1) // 2
 

@@ -23,13 +23,20 @@ TOLERANCE = 3e-5
 
 
 def conjugate_solutions(
-    transform: np.ndarray, weight: float, basis: np.ndarray, draws: np.ndarray
+    transform: np.ndarray,
+    weight: float,
+    basis: np.ndarray,
+    draws: np.ndarray,
+    extra: np.ndarray | float,
 ) -> Program[np.ndarray]:
-    """Solve (weight·I + Σ noise·zzᵀ)δ = Σ noise·z·r, where (z, r) = transform·x.
+    """Solve (weight·I + Σ noise·zzᵀ)δ = Σ noise·z·r + extra, where (z, r) = transform·x.
 
     A draw that is not solved within the cost of the direct way is NaN.
     """
-    sides, leverage = yield Sweep(partial(_right_sides, transform, draws), "right sides")
+    total = yield Sweep(partial(_right_sides, transform, draws), "right sides")
+    if total is None:  # no rows
+        return np.divide(extra, weight)
+    sides, leverage = total[0] + extra, total[1]
     solutions = np.full(sides.shape, np.nan)
     if leverage.value / weight > MAX_LEVERAGE:
         return solutions

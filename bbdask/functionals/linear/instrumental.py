@@ -9,7 +9,7 @@ from bbdask.functionals import checks
 from bbdask.functionals.linalg.least_squares import LeastSquaresFit
 from bbdask.functionals.linalg.products import solve_each
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter
-from bbdask.functionals.protocol import Fit, Formula, Functional, Layout
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
 from bbdask.rounds import Program, Sweep
 
 WEAK_BELOW = 10  # Staiger and Stock's rule of thumb
@@ -140,6 +140,16 @@ class _TwoStageFit(LeastSquaresFit):
 
     moments: np.ndarray
     regressors: np.ndarray
+
+    @property
+    def _regressors(self) -> int:
+        return len(self.moments)
+
+    def _regressors_and_residuals(self, block: Block) -> np.ndarray:
+        """With the first stage's residuals, as the light rows leave the instruments' ZᵀZ still."""
+        transform, width = self.transform.copy(), len(self.moments)
+        transform[width:-1] -= self.moments[:, width:-1].T @ transform[:width]
+        return transform @ block.data
 
     def _solve(self, noise: np.ndarray) -> np.ndarray:
         width = len(self.moments)

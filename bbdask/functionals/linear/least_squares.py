@@ -9,7 +9,7 @@ from bbdask.functionals.linalg.products import FEW_DRAWS
 from bbdask.functionals.linalg.scatter import block_scatter
 from bbdask.functionals.linear.conjugate import MIN_TERMS, conjugate_solutions
 from bbdask.functionals.linear.one_draw import MAX_TERMS, least_squares_once
-from bbdask.functionals.protocol import Fit, Formula, Functional, Layout, Shortcut
+from bbdask.functionals.protocol import BucketNoise, Fit, Formula, Functional, Layout, Shortcut
 from bbdask.rounds import Program, Sweep
 
 
@@ -64,11 +64,13 @@ class Linear(Functional):
 class _LinearFit(LeastSquaresFit):
     """With many terms, conjugate gradients solve the draws that they can."""
 
-    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+    def roots(self, draws: np.ndarray, light: BucketNoise | None = None) -> Program[np.ndarray]:
         if len(self.terms) < MIN_TERMS or len(draws) <= FEW_DRAWS:
-            return (yield from super().roots(draws))
-        solutions = yield from conjugate_solutions(self.transform, self.weight, self.basis, draws)
+            return (yield from super().roots(draws, light))
+        solutions = yield from conjugate_solutions(
+            self.transform, self.weight, self.basis, draws, light(draws) if light else 0.0
+        )
         roots, left = solutions @ self.basis.T, np.isnan(solutions).any(axis=1)
         if left.any():
-            roots[left] = yield from super().roots(draws[left])
+            roots[left] = yield from super().roots(draws[left], light)
         return roots

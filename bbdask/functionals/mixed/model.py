@@ -13,7 +13,7 @@ from bbdask.functionals.linalg.products import FEW_DRAWS, pair_count
 from bbdask.functionals.linalg.scatter import Scatter
 from bbdask.functionals.mixed.likelihood import Splitter, Within, maximise
 from bbdask.functionals.mixed.subjects import Subjects, add_subject_products
-from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
+from bbdask.functionals.protocol import Block, BucketNoise, Fit, Formula, Functional, Layout
 from bbdask.rounds import Largest, Program, Sweep, ready
 
 MAX_RANDOM_TERMS = 20
@@ -215,8 +215,12 @@ class MixedFit(LeastSquaresFit):
     residual_variance: float
     random_covariance: np.ndarray
 
-    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        return self._roots(self._noise_products, len(self.terms) + 1, draws)
+    def roots(self, draws: np.ndarray, light: BucketNoise | None = None) -> Program[np.ndarray]:
+        return self._roots(self._noise_products, self._whitened_size, draws, light)
+
+    @property
+    def _whitened_size(self) -> int:
+        return len(self.terms) + 1
 
     def _noise_products(self, draws: np.ndarray, block: Block) -> np.ndarray:
         """Σ noise·UᵀV̂⁻¹U over subjects, as draws × pairs."""
@@ -239,13 +243,16 @@ class MixedFit(LeastSquaresFit):
             total += rows.T @ (by_row[..., None] * rows)
         return total[:, *np.triu_indices(size)]
 
-    def _influence(self, block: Block) -> np.ndarray:
-        """Only the sum over a subject's rows has a meaning."""
-        influence = np.empty((len(self.terms), len(block)))
+    def _regressors_and_residuals(self, block: Block) -> np.ndarray:
+        """Only the sums of their products over a subject's rows have a meaning."""
+        whitened = np.empty((self._whitened_size, len(block)))
         for slab in Subjects.of(block.subjects).slabs(block.data, self.transform):
-            rows = slab.whiten(self.factor)
-            influence[:, slab.rows] = self.basis @ rows[:, :-1].T * (rows[:, -1] / self.weight)
-        return influence
+            whitened[:, slab.rows] = slab.whiten(self.factor).T
+        return whitened
+
+    def _influence(self, block: Block) -> np.ndarray:
+        whitened = self._regressors_and_residuals(block)
+        return self.basis @ whitened[:-1] * (whitened[-1] / self.weight)
 
     def model_covariance(self) -> Program[np.ndarray]:
         return ready(self.basis @ self.basis.T * (not self.exact) / self.rows)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bbdask.functionals.linalg.products import batches, solve_each
-from bbdask.functionals.protocol import Block
+from bbdask.functionals.protocol import Block, BucketNoise
 from bbdask.functionals.quantile import ties
 from bbdask.functionals.quantile.band import Band, Nearest, Region
 from bbdask.functionals.quantile.ties import DistinctRows, binned_weights, may_weigh, row_keys
@@ -28,9 +28,14 @@ _BATCH_CELLS = 2**20
 Members: TypeAlias = list[tuple[Weights, np.ndarray]]
 
 
-def solve_draws(fitted: Region, draws: np.ndarray) -> Program[np.ndarray]:
+def solve_draws(
+    fitted: Region, draws: np.ndarray, light: BucketNoise | None = None
+) -> Program[np.ndarray]:
     """Each draw's coefficients less the fit's, or NaN. `fitted` is what `search` gives."""
-    score, noise = yield Sweep(partial(_scores, fitted, draws), "scores")
+    if light is None:
+        score, noise = yield Sweep(partial(_scores, fitted, draws), "scores")
+    else:
+        score, noise = light.total, light(draws)
     region, guesses = _first_region(fitted, noise)
     found, pending = np.full(noise.shape, np.nan), np.arange(len(draws))
     for _ in range(MAX_WIDENINGS):
@@ -41,6 +46,12 @@ def solve_draws(fitted: Region, draws: np.ndarray) -> Program[np.ndarray]:
         pending, region = pending[outside], wider
         guesses[:] = np.inf
     return found
+
+
+def scores_by_row(fitted: Region, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's ψz. Leverages are not needed, as no row is taken to be light."""
+    slopes = fitted.objective.slopes(fitted.plane.untied(block.data))
+    return fitted.objective.regressors(block.data) * slopes, np.zeros(len(block))
 
 
 def _scores(fitted: Region, draws: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -134,7 +134,7 @@ def density_sums(influence: QuantileInfluence | None) -> np.ndarray:
     if influence is None:
         raise FitError(
             "so many rows tie at the fitted quantile that it has no normal approximation; "
-            "use lossless, which is exact under ties"
+            "use lossless or bucketed, which allow for ties"
         )
     return np.array([height for height, _ in influence.densities])
 

@@ -16,11 +16,19 @@ from bbdask.errors import InputError, InputTypeError, option
 from bbdask.functionals import checks
 from bbdask.functionals.linalg.means import sweep_averages
 from bbdask.functionals.linalg.products import batches
-from bbdask.functionals.protocol import Block, Fit, Functional, Layout, Numbers
+from bbdask.functionals.protocol import (
+    Block,
+    BucketNoise,
+    Fit,
+    Functional,
+    Layout,
+    Numbers,
+    Summands,
+)
 from bbdask.functionals.quantile.influence import QuantileInfluence, Window, bandwidth, density_sums
 from bbdask.functionals.quantile.order_statistics import QUARTILES, Quantiles, quantiles
 from bbdask.functionals.quantile.ties import binned_weights, may_weigh
-from bbdask.rounds import Fanout, Program, Sweep
+from bbdask.rounds import Fanout, Program, Sweep, ready
 
 # Gaps that together hold more rows than this are fetched in several sweeps.
 MAX_ROWS = 2**22
@@ -85,14 +93,38 @@ class _QuantileFit(Fit):
     plain: Quantiles
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
-        found = []
-        for run in batches(len(draws), 2 * len(self.plain.landmarks) + 1):
-            found.append((yield from self._locate(draws[run])))
+        found, landmarks = [], self.plain.landmarks
+        for run in batches(len(draws), 2 * len(landmarks) + 1):
+            sizes, weights = yield Sweep(partial(_bin_sums, landmarks, draws[run]), "bin sums")
+            found.append((yield from self._locate(landmarks, draws[run], sizes, weights)))
         return np.concatenate(found) - self.estimate
 
-    def _locate(self, draws: np.ndarray) -> Program[np.ndarray]:
-        landmarks = self.plain.landmarks
-        sizes, weights = yield Sweep(partial(_bin_sums, landmarks, draws), "bin sums")
+    def summands(self) -> Program[Summands | None]:
+        """Which bin a row is in, among landmarks that thin out away from the quantiles."""
+        every = self.plain.landmarks
+        steps = 2 ** np.arange(len(every).bit_length())
+        near = np.searchsorted(every, self.estimate)[:, None] + np.hstack([0, steps, -steps])
+        landmarks = every[np.unique(near.clip(0, len(every) - 1))]
+        count = 2 * len(landmarks) + 1
+        summands = Summands(
+            of=partial(_bin_indicators, landmarks),
+            roots=partial(self._roots_from_sums, landmarks),
+            variances=np.full(count, self.plain.weight),
+            slopes=np.empty((0, count)),
+            precision=np.float64,
+        )
+        return ready(summands)
+
+    def _roots_from_sums(
+        self, landmarks: np.ndarray, draws: np.ndarray, light: BucketNoise
+    ) -> Program[np.ndarray]:
+        weights = np.maximum(light.total + light(draws), light.total * 2.0**-25)
+        return (yield from self._locate(landmarks, draws, light.total, weights)) - self.estimate
+
+    def _locate(
+        self, landmarks: np.ndarray, draws: np.ndarray, sizes: np.ndarray, weights: np.ndarray
+    ) -> Program[np.ndarray]:
+        """The quantiles, given each bin's rough number of rows and its weight in each draw."""
         cumulative = np.cumsum(weights, axis=1)
         targets = cumulative[:, -1:] * self.levels
         bins = np.stack([(cumulative < target[:, None]).sum(axis=1) for target in targets.T], 1)
@@ -136,6 +168,12 @@ def _residuals(centre: float, block: Block) -> tuple[np.ndarray, np.ndarray]:
 def _bins(landmarks: np.ndarray, values: np.ndarray) -> np.ndarray:
     above = np.searchsorted(landmarks, values)
     return 2 * above + (landmarks.take(above, mode="clip") == values)
+
+
+def _bin_indicators(landmarks: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    indicators = np.zeros((2 * len(landmarks) + 1, len(block)))
+    indicators[_bins(landmarks, block.data[0]), np.arange(len(block))] = 1
+    return indicators, np.zeros(len(block))
 
 
 def _bin_sums(

@@ -1,18 +1,19 @@
 """Quantile regression."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bbdask.functionals import checks
-from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout, Summands
 from bbdask.functionals.quantile.band import Objective, Region
-from bbdask.functionals.quantile.draws import solve_draws
+from bbdask.functionals.quantile.draws import scores_by_row, solve_draws
 from bbdask.functionals.quantile.influence import QuantileInfluence, Window, bandwidth, density_sums
 from bbdask.functionals.quantile.order_statistics import QUARTILES, quantiles
 from bbdask.functionals.quantile.quantiles import check_level
 from bbdask.functionals.quantile.search import scatter_and_sample, search
-from bbdask.rounds import Program, Sweep
+from bbdask.rounds import Program, Sweep, ready
 
 
 class QuantileRegression(Functional):
@@ -69,6 +70,16 @@ class _QuantileRegressionFit(Fit):
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         return solve_draws(self.region, draws)
+
+    def summands(self) -> Program[Summands | None]:
+        summands = Summands(
+            of=partial(scores_by_row, self.region),
+            roots=partial(solve_draws, self.region),
+            variances=np.full(len(self.terms), self.region.objective.weight),
+            slopes=np.empty((0, len(self.terms))),
+            precision=np.float64,
+        )
+        return ready(summands)
 
     def _residuals(self, block: Block) -> np.ndarray:
         return self.region.plane.residuals(block.data)

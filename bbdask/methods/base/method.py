@@ -15,7 +15,7 @@ from bbdask.errors import InputError, Message, warn
 from bbdask.functionals.protocol import Functional
 from bbdask.methods import NAMES
 from bbdask.methods.diagnostics import general
-from bbdask.methods.passes import first
+from bbdask.methods.passes import first, preview
 from bbdask.methods.passes.fits import Fits
 from bbdask.methods.planning.planner import Forecast, Planner
 from bbdask.methods.setup.fingerprint import claim_checkpoint
@@ -41,7 +41,8 @@ class Method(ABC):
 
     #: That of its file and of its public function.
     name: ClassVar[str]
-    #: With a `forecast`: its place in `plan`, and in `bootstrap`'s order of preference.
+    #: With a `forecast`: its place in `plan`. `bootstrap` tries those that see every row in this
+    #: order, and then the others.
     rank: ClassVar[int | None] = None
     #: False if it can stop early, and so keep to a budget, by seeing only part of the rows.
     sees_every_row: ClassVar[bool] = True
@@ -67,8 +68,16 @@ class Method(ABC):
 
     def lazy(self, table: Table) -> Delayed:
         """`run` as a graph that has read nothing yet. By default it is a single task."""
-        ColumnRoles.of(self.spec, table.schema)  # an unknown column is refused now, not later
+        self.columns(table)  # an unknown column is refused now, not later
         return lazy.deferred(lambda: self.run(self.engine(), table))
+
+    @classmethod
+    def refusal(cls, functional: Functional) -> str:
+        """Why the method cannot serve this functional, so that `plan` leaves it out; or ""."""
+        return ""
+
+    def columns(self, table: Table) -> list[str]:
+        return ColumnRoles.of(self.spec, table.schema).columns
 
     @classmethod
     def of(cls, functional: Functional, options: Mapping[str, Any]) -> Self:
@@ -96,10 +105,27 @@ class Method(ABC):
     def set_up(self, engine: Engine, table: Table) -> tuple[Problem, Reader]:
         """Count the rows, fix the formula, and make sure that a checkpoint is of this run."""
         problem, reader = first.set_up(engine, self.spec, table)
+        self.claim_checkpoint(engine, problem)
+        return problem, reader
+
+    def set_up_ahead(self, engine: Engine, table: Table) -> tuple[Problem, Reader, Any]:
+        """`set_up`, and the first total for `fit_whole` if the count could share its pass.
+
+        With a checkpoint it does not, as that total could not be saved.
+        """
+        if engine.checkpoint is not None:
+            return *self.set_up(engine, table), None
+        problem, reader, ahead = preview.set_up_ahead(engine, self.spec, table)
+        return problem, reader, ahead.first_total
+
+    def claim_checkpoint(self, engine: Engine, problem: Problem) -> None:
         if engine.checkpoint is not None:
             own = {name: value for name, value in vars(self).items() if name not in _FREE}
+            if engine.checkpoint.recall("method") == self.name:
+                # The version that began it ran with the default of any option that it lacked.
+                newer = own.keys() - engine.checkpoint.facts.keys()
+                engine.checkpoint.facts |= {name: getattr(type(self), name) for name in newer}
             claim_checkpoint(engine.checkpoint, problem, {"method": self.name, **own})
-        return problem, reader
 
     def report(
         self,
@@ -126,7 +152,7 @@ class Method(ABC):
                 *general.of_any_run(problem, sample, fits),
                 *checks,
                 *general.of_tolerance(sample, self.tolerance),
-                *general.of_budget(self.budget, steps[-1].elapsed, shuffling_seconds),
+                *general.of_budget(problem, self.budget, steps[-1].elapsed, shuffling_seconds),
                 *general.of_checkpoint(engine.checkpoint),
             ]
         )
@@ -149,14 +175,13 @@ class Method(ABC):
         return Posterior(sample, run, diagnostics)
 
 
-def ranked_methods() -> list[type[Method]]:
-    """The methods that can be forecast, the preferred one first."""
+def ranked_methods(functional: Functional) -> list[type[Method]]:
+    """The methods that can be forecast for this functional, the exact one first."""
     modules = (import_module(f"bbdask.methods.{name}") for name in NAMES)
     found = (value for module in modules for value in vars(module).values())
     kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, Method)}
-    return sorted(
-        (kind for kind in kinds if kind.rank is not None), key=lambda kind: kind.rank or 0
-    )
+    usable = (kind for kind in kinds if kind.rank is not None and not kind.refusal(functional))
+    return sorted(usable, key=lambda kind: kind.rank or 0)
 
 
 def _fields_among(kind: type, options: Mapping[str, Any]) -> dict[str, Any]:

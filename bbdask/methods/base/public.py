@@ -52,7 +52,7 @@ def _advice(name: str, known: list[str]) -> str:
     if name in ("sep", *(field.name for field in fields(TextOptions))):
         return "options for reading a file go to bb.table(path, ...)"
     if name == "method":
-        return "call bb.lossless, bb.blbb, bb.sdbb or bb.asymptotic"
+        return "call bb.lossless, bb.bucketed, bb.blbb, bb.sdbb or bb.asymptotic"
     if nearest := get_close_matches(name, known, n=1, cutoff=0.8):
         return f"did you mean {nearest[0]}=?"
     return f"its options are {', '.join(sorted(known, key=lambda name: name != 'draws'))}"

@@ -266,5 +266,5 @@ def _explain_failure(done: FinishedSubsets, pooled: Fits, state: _Prepared) -> N
     if pooled and not fitted(pooled):
         require_a_fit(done.problem, pooled, advice=advice)
     errors: Fits = {group: FitError(error) for group, error in done.results[0].errors.items()}
-    advice = advice or f"; raise {option('subset_size')}, or use lossless"
+    advice = advice or f"; raise {option('subset_size')}, or use {done.problem.spec.cures}"
     require_a_fit(done.problem, errors, f"no subset of {state.size:,} could be fitted: ", advice)

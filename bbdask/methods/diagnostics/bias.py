@@ -10,8 +10,8 @@ import numpy as np
 
 from bbdask.errors import option
 from bbdask.methods.diagnostics.general import named, verdict, worst
-from bbdask.methods.diagnostics.subsets import CURE
-from bbdask.methods.passes.chunks import Chunk, units_of
+from bbdask.methods.diagnostics.subsets import cure
+from bbdask.methods.passes.chunks import Chunk, keyed
 from bbdask.methods.passes.fits import fit_groups, fitted
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.subsets.checking import HALVED_SUBSETS
@@ -68,7 +68,7 @@ def from_halves(engine: Engine, rows: ShuffledRows, done: FinishedSubsets, sampl
     if terms := named(done.problem, sample, (count == 0) & ~np.isnan(sample.estimate)):
         message = (
             "The centre is the mean of the subsets' estimates, and its bias is unknown, as the "
-            f"function fails on half a subset. {CURE}"
+            f"function fails on half a subset. {cure(done.problem)}"
         )
         return Check("center", "doubtful", message, terms)
     with np.errstate(all="ignore"):
@@ -77,7 +77,7 @@ def from_halves(engine: Engine, rows: ShuffledRows, done: FinishedSubsets, sampl
     # The subsets that were not halved may tell otherwise.
     chance = 2 * np.sqrt(variance * (1 - len(subsets) / len(done)))
     bias = np.maximum(np.abs(mean) - chance, 0) * (1 - done.sizes[0] / done.index.grains)
-    return _center_check(done.problem, sample, bias, CURE)
+    return _center_check(done.problem, sample, bias, cure(done.problem))
 
 
 def _mean_of_halves(
@@ -107,7 +107,7 @@ def _half(chunk: Chunk, parity: int) -> Chunk:
     """The units whose position, or hashed id, is even or odd."""
     blocks = {}
     for group, block in chunk.blocks.items():
-        rows = np.flatnonzero(units_of(block) % np.uint64(2) == parity)
+        rows = np.flatnonzero(keyed(block).units % np.uint64(2) == parity)
         if len(rows):
             blocks[group] = block.take(rows)
     return Chunk(blocks=blocks, members={}, columns={}, positions=chunk.positions[:0])

@@ -119,7 +119,7 @@ def concentration(
     noun, top = problem.spec.noun, worst(share)
     if top is None:
         return Check("concentration", "skipped", "The functional has no influence function here.")
-    advice = "Look for outliers." if status == "note" else "Look for outliers, or use lossless."
+    advice = "Look for outliers" + ("." if status == "note" else ", or use lossless or bucketed.")
     return verdict(
         "concentration",
         named(problem, sample, share > limit),
@@ -141,7 +141,7 @@ def spacing(problem: Problem, sample: Sample, spacings: Mapping[int, Spacing]) -
         worst(np.minimum(gaps, 100)),
         "doubtful",
         "The rows beside <terms> are few, heaped or unevenly spaced, so the posterior is lumpy or "
-        "skewed, and this approximation smooths that over. Use lossless, which is exact.",
+        "skewed, and this approximation smooths that over. Use lossless or bucketed.",
         "The rows beside each quantile are evenly spaced.",
     )
 
@@ -184,6 +184,13 @@ def normality(problem: Problem, sample: Sample, sandwich: np.ndarray) -> Check:
     )
 
 
+def sd_errors(sample: Sample) -> float:
+    """The worst Monte Carlo error of an sd, relative to it."""
+    summary = summarize(sample)
+    varies = summary["sd"] > 0
+    return worst(summary["sd_mcse"][varies] / summary["sd"][varies]) or 0.0
+
+
 def relative_error(sample: Sample) -> float:
     """The worst Monte Carlo error of an sd or an interval's length, relative to its size."""
     summary = summarize(sample)
@@ -220,7 +227,9 @@ def of_checkpoint(checkpoint: Checkpoint | None) -> Iterator[Check]:
         yield Check("checkpoint", "note", message, value=len(checkpoint.stale))
 
 
-def of_budget(budget: float | None, elapsed: float, start: float | None) -> Iterator[Check]:
+def of_budget(
+    problem: Problem, budget: float | None, elapsed: float, start: float | None
+) -> Iterator[Check]:
     """`start` is the time spent on counting and shuffling rows, which a store would save."""
     if budget is None or elapsed <= budget + max(0.3, budget / 10):
         return
@@ -230,6 +239,7 @@ def of_budget(budget: float | None, elapsed: float, start: float | None) -> Iter
             f"Counting and shuffling the rows took {start:.1f} s: do that once with "
             f"{option('bb.shuffle')}, and pass the store."
         )
+        message += " Or use bucketed, which needs no shuffle." * problem.functional.out_of_core
     else:
         message += (
             "The least usable answer needed that long (a first call also compiles). Allow more "

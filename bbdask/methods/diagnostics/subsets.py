@@ -20,7 +20,7 @@ from bbdask.methods.passes.sweeper import spread_spans
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.subsets.checking import SubsetSandwich
 from bbdask.methods.subsets.finished import FinishedSubsets
-from bbdask.methods.subsets.schedule import RUNS
+from bbdask.methods.subsets.schedule import BLOCKS
 from bbdask.methods.subsets.shuffled import ShuffledRows
 from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample
@@ -36,7 +36,9 @@ ESTIMATE_VARIANCE_RATIO = 1.5
 SD_VARIATION = 0.25
 PROBES, PROBE_ROWS = 16, 1024
 
-CURE = f"Use lossless, or a larger {option('subset_size')}."
+
+def cure(problem: Problem) -> str:
+    return f"Use {problem.spec.cures}, or a larger {option('subset_size')}."
 
 
 def of_subsets(
@@ -73,7 +75,7 @@ def against_whole_table(problem: Problem, sample: Sample, reference: np.ndarray)
     if terms := named(problem, sample, np.isnan(reference) & ~np.isnan(sample.normal_sd)):
         message = (
             f"So many rows tie at {listing(terms, 5)} that the whole data has no normal "
-            "approximation, though its subsets do. Use lossless, which is exact under ties."
+            "approximation, though its subsets do. Use lossless or bucketed, which allow for ties."
         )
         return Check("ties", "doubtful", message, terms)
     return _sd_against(problem, sample, sample.normal_sd, reference, SD_GAP)
@@ -85,7 +87,7 @@ def subset_size(problem: Problem, size: int, terms: int) -> Check:
     needed = int(np.ceil(size * UNITS_PER_TERM / each))
     message = (
         f"Subsets of {size:,} {noun}s are small for {terms} terms, which biases the sds. Use "
-        f"lossless, or {option('subset_size', needed)} or more."
+        f"{problem.spec.cures}, or {option('subset_size', needed)} or more."
     )
     if each < UNITS_PER_TERM:
         return Check("subset_size", "doubtful", message, value=each)
@@ -97,7 +99,7 @@ def _troubled_subsets(done: FinishedSubsets) -> Iterator[Check]:
     if failed := sum(bool(result.errors) for result in done.results):
         message = (
             f"The fit failed in {failed:,} of {len(done):,} subsets "
-            f"({Message(errors.most_common(1)[0][0]).marked}). {CURE}"
+            f"({Message(errors.most_common(1)[0][0]).marked}). {cure(done.problem)}"
         )
         yield Check("failed_subsets", "doubtful", message, value=failed)
     doubted = [result.doubts[0] for result in done.results if result.doubts]
@@ -118,7 +120,7 @@ def _ties(problem: Problem, sample: Sample, sandwich: SubsetSandwich) -> Iterato
     if terms := named(problem, sample, tied & unsettled):
         message = (
             f"Many rows tie at {listing(terms, 5)}, and the subsets do not settle on which tied "
-            "value the whole data would give. Use lossless, which is exact under ties."
+            "value the whole data would give. Use lossless or bucketed, which allow for ties."
         )
         yield Check("ties", "doubtful", message, terms)
 
@@ -142,7 +144,7 @@ def _agreement(done: FinishedSubsets, sample: Sample, sd: np.ndarray, share: np.
         freedom = count - 1
     else:
         copies -= done.index.grains / done.seen_grains
-        freedom = np.minimum(count - 1, RUNS * done.seen_grains / done.sizes[0] - RUNS + 1)
+        freedom = np.minimum(count - 1, BLOCKS * done.seen_grains / done.sizes[0] - BLOCKS + 1)
     ratio = np.where((share > 0.5) & (sd > 0) & (copies > 0), between / (sd**2 * share * copies), 0)
     bound = special.fdtri(freedom, len(sample.roots) / 2, 1 - level)
     margin = ESTIMATE_VARIANCE_RATIO * (1 if done.problem.functional.smooth else 1.5)
@@ -165,7 +167,7 @@ def _agreement(done: FinishedSubsets, sample: Sample, sd: np.ndarray, share: np.
         worst(ratio),
         "doubtful",
         "The subsets disagree beyond chance about <terms>, so their average may be far from the "
-        f"full data's posterior. A few extreme rows are the usual cause. {CURE}",
+        f"full data's posterior. A few extreme rows are the usual cause. {cure(done.problem)}",
         "The subsets agree as well as chance allows.",
     )
 
@@ -199,7 +201,7 @@ def _sd_against(
         top,
         "doubtful",
         f"The subsets' sd of <terms> is up to {top:.0%} from the sandwich sd of the same rows "
-        f"taken together. {CURE}",
+        f"taken together. {cure(problem)}",
         f"The subsets' sds are within {top:.0%} of the sandwich sds of their rows taken together.",
     )
 

@@ -18,7 +18,7 @@ SD_ERROR, QUANTILE_SD_ERROR = 0.06, 0.08
 # How far the sizes of the clusters seen may move an sd.
 SIZE_GAP = 0.1
 
-CURE = "Use lossless, or let the run see more rows."
+CURE = "Use lossless or bucketed, or let the run see more rows."
 
 
 def of_partial_run(

@@ -1,14 +1,14 @@
 """Cells: the kinds of rows of which a fit needs some, such as a level or the ones of a 0/1 term."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bbdask.data.columns import take
-from bbdask.methods.passes.chunks import Chunk, units_of
+from bbdask.methods.passes.chunks import Chunk, keyed
 from bbdask.methods.setup.problem import Problem
 from bbdask.records import record
 
@@ -16,6 +16,7 @@ WHOLE_GROUP = "all rows"
 NONZERO, NOT_ONE = " ≠ 0", " ≠ 1"
 # Under so many clusters intervals are too short: those of a data set, and those of a single term.
 FEW_CLUSTERS, VERY_FEW_CLUSTERS = 20, 5
+HEAD_ROWS = 512
 
 Cell: TypeAlias = tuple[int, str]  # a group's number, and a name
 
@@ -77,18 +78,29 @@ class FewUnits:
 
     @classmethod
     def of(cls, units: np.ndarray) -> "FewUnits":
-        head = pd.unique(units[: 20 * FEW_CLUSTERS])
+        head = np.fromiter(dict.fromkeys(units[: 5 * FEW_CLUSTERS].tolist()), units.dtype)
         return cls((head if len(head) >= FEW_CLUSTERS else pd.unique(units))[:FEW_CLUSTERS])
 
     def __add__(self, other: "FewUnits") -> "FewUnits":
         return FewUnits.of(np.append(self.units, other.units))
 
 
+def _head(chunk: Chunk, group: int) -> Chunk:
+    """A group's first rows, which mostly show that every cell has plenty."""
+    block, members = chunk.blocks[group], chunk.members[group]
+    rows = np.arange(min(len(block), HEAD_ROWS))
+    members = rows if isinstance(members, slice) else members[rows]
+    return replace(chunk, blocks={group: block.take(rows)}, members={group: members})
+
+
 def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Cell, FewUnits]:
     found = {}
     for group, block in chunk.blocks.items():
-        units = units_of(block)
-        for name, rows in cells_of(problem, chunk, group, (), own=False):
+        units = keyed(block).units
+        cells = list(cells_of(problem, _head(chunk, group), group, (), own=False))
+        if any(len(set(units[rows].tolist())) < FEW_CLUSTERS for _, rows in cells):
+            cells = list(cells_of(problem, chunk, group, (), own=False))
+        for name, rows in cells:
             if len(rows):
                 enough = rows[:FEW_CLUSTERS] if not problem.clustered else rows
                 found[group, name] = FewUnits.of(units[enough])

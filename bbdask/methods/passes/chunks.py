@@ -37,10 +37,10 @@ class Chunk:
         return replace(self, blocks=blocks)
 
 
-def units_of(block: Block) -> np.ndarray:
-    """The unit of each row of a block of data; a prior's atoms have none."""
+def keyed(block: Block) -> KeyedWeights:
+    """The weights of a block of data, which know each row's unit; a prior's atoms have none."""
     assert isinstance(block.weights, KeyedWeights)
-    return block.weights.units
+    return block.weights
 
 
 def encode(

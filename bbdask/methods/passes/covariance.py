@@ -59,7 +59,7 @@ def covariance_of(fits: Fits, model: bool, clustered: bool) -> Program[NormalCov
     )
     if any(value is None for value in found.values()):
         raise NoNormalLimitError(
-            "the estimate has no normal limit here, as with heavy ties; use lossless"
+            "the estimate has no normal limit here, as with heavy ties; use lossless or bucketed"
         )
     fits |= errors_among(found)
     found = {group: found[group] for group in fitted(fits)}
@@ -68,7 +68,7 @@ def covariance_of(fits: Fits, model: bool, clustered: bool) -> Program[NormalCov
     if clustered and (size := sum(len(good[g].terms) for g in found)) > MAX_JOINT:
         raise InputError(
             f"with clusters, asymptotic takes up to {MAX_JOINT:,} groups × terms, "
-            f"not {size:,}; use lossless"
+            f"not {size:,}; use lossless or bucketed"
         )
     blocks, largest = yield from joint_sandwich(found, clustered)
     with np.errstate(all="ignore"):

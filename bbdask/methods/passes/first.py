@@ -1,6 +1,7 @@
 """The first passes of every run: count the rows, then fix the meaning of the formula."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,20 +22,36 @@ from bbdask.runtime.jobs import Loads, Piece
 
 def set_up(engine: Engine, spec: Specification, table: Table) -> tuple[Problem, Reader]:
     """The problem, and a reader of the columns that it needs."""
+    roles, reader = open_columns(engine, spec, table)
+    return bound(engine, spec, roles, table, reader), reader
+
+
+def open_columns(engine: Engine, spec: Specification, table: Table) -> tuple[ColumnRoles, Reader]:
     roles = ColumnRoles.of(spec, table.schema)
-    reader = sent_once(engine, table, reader_for(table, roles.columns))
+    return roles, sent_once(engine, table, reader_for(table, roles.columns))
+
+
+def bound(
+    engine: Engine,
+    spec: Specification,
+    roles: ColumnRoles,
+    table: Table,
+    reader: Reader,
+    counts: dict[str, Any] | None = None,
+) -> Problem:
+    """The problem. `counts` is the sum of `count_piece`, if another pass has taken it."""
     pieces = chunk_pieces(reader, lambda index: _complete_columns)
     census = _recorded_census(engine, spec, roles, table, reader)
     if census is None:
         work = partial(count_piece, roles, engine.checkpoint is not None)
-        if (total := engine.fold(work, pieces, reader.graph, "counting")) is None:
+        if (counts := counts or engine.fold(work, pieces, reader.graph, "counting")) is None:
             raise InputError("the data has no rows")
-        census = Census.from_counts(roles, total)
+        census = Census.from_counts(roles, counts)
     census.require_usable(roles, spec.missing)
     factors = factor_columns(spec.functional.inputs, roles.offered)
     table.warn_of_merged_labels(dict.fromkeys((*factors, *roles.labels)))
     rows = Sweeper(engine, None, pieces, reader.graph)
-    return rows.run(bind(spec, roles, census), "formula"), reader
+    return rows.run(bind(spec, roles, census), "formula")
 
 
 def _recorded_census(

@@ -29,9 +29,9 @@ def each_group(programs: Mapping[int, Program[Any]], purpose: Any = 0) -> Progra
     return {group: value for (group, _), value in found.items()}
 
 
-def fit_groups(problem: Problem) -> Program[Fits]:
-    groups = range(problem.groups.count)
-    return each_group({group: problem.functional.fit(problem.layout) for group in groups}, "fit")
+def fit_groups(problem: Problem, starts: Mapping[int, np.ndarray] | None = None) -> Program[Fits]:
+    fit, groups, starts = problem.functional.fit, range(problem.groups.count), starts or {}
+    return each_group({group: fit(problem.layout, starts.get(group)) for group in groups}, "fit")
 
 
 def fitted(fits: Fits) -> dict[int, Fit]:
@@ -84,8 +84,9 @@ def first_sweep(problem: Problem) -> Sweep:
 
 
 def resumed(program: Program[T], first_total: Any) -> Program[T]:
-    """The rest of a program whose first request was answered elsewhere."""
-    next(program)
+    """The rest of a program whose first request was answered elsewhere; given None, all of it."""
+    if first_total is not None:
+        next(program)
     return (yield from _continued(program, first_total))
 
 

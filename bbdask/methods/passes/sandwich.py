@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bbdask.functionals.protocol import Block, Fit, Influence, LumpyInfluence, Spacing
-from bbdask.methods.passes.chunks import Chunk, units_of
+from bbdask.methods.passes.chunks import Chunk, keyed
 from bbdask.records import record
 from bbdask.rounds import Largest, Program, Sweep, add_all
 from bbdask.weights.tiles import KeyedWeights
@@ -100,9 +100,9 @@ def _summing(influence: Influence, clustered: bool, joint: bool = False) -> Swee
     return Sweep(partial(_block_sums, influence, clustered, joint), "influence sums")
 
 
-def _by_unit(influence: Influence, clustered: bool, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def by_unit(influence: Influence, clustered: bool, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """ψ, as terms × units, and the units."""
-    values, units = influence(block) * block.weights.mean, units_of(block)
+    values, units = influence(block) * block.weights.mean, keyed(block).units
     if not clustered:
         return values, units
     codes, distinct = pd.factorize(units)
@@ -118,21 +118,21 @@ def _block_sums(
 ) -> SumsByShape | None:
     if not isinstance(block.weights, KeyedWeights):
         return None  # a prior's atoms
-    values = _by_unit(influence, clustered, block)[0]
+    values = by_unit(influence, clustered, block)[0]
     return {block.weights.shape: InfluenceSums.of(values, joint=joint)}
 
 
 def _binned(influence: Influence, block: Block) -> np.ndarray | None:
     if not isinstance(block.weights, KeyedWeights):
         return None
-    values, units = _by_unit(influence, False, block)
+    values, units = by_unit(influence, False, block)
     return _sum_by((units % np.uint64(CLUSTER_BINS)).astype(np.intp), CLUSTER_BINS, values)
 
 
 def _cross_products(influences: dict[int, Influence], clustered: bool, chunk: Chunk) -> Any:
     values, units = {}, {}
     for group in sorted(influences.keys() & chunk.blocks.keys()):
-        values[group], units[group] = _by_unit(influences[group], clustered, chunk.blocks[group])
+        values[group], units[group] = by_unit(influences[group], clustered, chunk.blocks[group])
     products = {(group, group): value @ value.T for group, value in values.items()}
     for a, b in combinations(units, 2) if clustered else ():
         _, in_a, in_b = np.intersect1d(units[a], units[b], assume_unique=True, return_indices=True)

@@ -1,9 +1,10 @@
 """Sweeps over every row of a table, for the methods that leave none out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,23 +15,17 @@ from bbdask.data.table import Reader, Table
 from bbdask.errors import InputError, option
 from bbdask.methods.passes.cells import Cell, FewUnits, units_by_cell
 from bbdask.methods.passes.chunks import Chunk, encode, encode_atoms
-from bbdask.methods.passes.fits import Fits, alongside, fit_groups, require_a_fit
+from bbdask.methods.passes.fits import Fits, alongside, fit_groups, require_a_fit, resumed
 from bbdask.methods.passes.sweeper import Sweeper, chunk_pieces, reader_for, sent_once
 from bbdask.methods.setup import memory
 from bbdask.methods.setup.prior import DirichletProcess, typical_atoms
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.setup.specification import LOSSLESS, PRIOR, SHUFFLE
+from bbdask.rounds import Program
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Loads, Piece
 
-# A long or wide chunk is encoded this many numbers at a time.
-SLICE_CELLS = 2**20
-MIN_SLICE_ROWS = 2**13
 ATOMS_PER_PIECE = 2**17
-
-
-def slice_rows(problem: Problem) -> int:
-    return max(MIN_SLICE_ROWS, SLICE_CELLS // problem.width)
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,7 @@ class WholeTable:
                 f"the data changed while it was read: chunk {index} had {counted:,} rows, and now "
                 f"has {rows:,}; write it to a file first, or persist it"
             )
-        step = max(rows, 1) if self.gathered else slice_rows(self.problem)
+        step = max(rows, 1) if self.gathered else memory.slice_rows(self.problem)
         for at in range(0, rows, step):
             positions = np.arange(start + at, start + min(at + step, rows), dtype=np.uint64)
             part = take(columns, slice(at, at + step))
@@ -68,17 +63,33 @@ def table_pieces(reader: Reader) -> list[Piece]:
 
 def prior_pieces(prior: DirichletProcess | None, draws: range) -> list[Piece]:
     """The pieces that a sweep for these draws needs beside the table's."""
-    if prior is None:
-        return []
-    step = max(1, ATOMS_PER_PIECE // typical_atoms(prior))
-    runs = (draws[at : at + step] for at in range(0, len(draws), step))
+    runs = [] if prior is None else atom_runs(prior, draws)
     return [Piece(partial(WholeTable.open_atoms, draws=run)) for run in runs]
 
 
-def fit_whole(rows: Sweeper[WholeTable]) -> tuple[Fits, dict[Cell, FewUnits]]:
+def atom_runs(
+    prior: DirichletProcess | None, draws: range, most: int = ATOMS_PER_PIECE
+) -> list[range]:
+    """The draws in runs whose atoms, if there are any, one task can hold."""
+    step = most if prior is None else max(1, min(most, ATOMS_PER_PIECE // typical_atoms(prior)))
+    return [draws[at : at + step] for at in range(0, len(draws), step)]
+
+
+def fit_with_cells(
+    problem: Problem, starts: Mapping[int, np.ndarray] | None = None
+) -> Program[tuple[Fits, dict[Cell, FewUnits]]]:
     """Every group's fit under the mean weights, and the units that each level or term rests on."""
+    return alongside(fit_groups(problem, starts), partial(units_by_cell, problem))
+
+
+def fit_whole(
+    rows: Sweeper[WholeTable],
+    first_total: Any = None,
+    starts: Mapping[int, np.ndarray] | None = None,
+) -> tuple[Fits, dict[Cell, FewUnits]]:
+    """Run `fit_with_cells`, whose first sweep may have been made already."""
     problem = rows.context.problem
-    program = alongside(fit_groups(problem), partial(units_by_cell, problem))
+    program = resumed(fit_with_cells(problem, starts), first_total)
     fits, cells = rows.run(program, "fitting", save=True)
     require_a_fit(problem, fits)
     return fits, cells

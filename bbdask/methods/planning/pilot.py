@@ -1,7 +1,8 @@
 """Short trial runs on a sample of the rows, from which times are forecast."""
 
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbdask.data.chunking import Span, pieces_of
 from bbdask.data.columns import Columns, row_count, take
 from bbdask.data.identity import hash_ids
 from bbdask.data.profile import without_gaps
@@ -123,7 +125,10 @@ class Pilot:
         rows = reader.edges[-1]
         wanted = min(max(most_rows, MIN_ROWS), MAX_CELLS // len(self.roles.columns))
         places = [PLACES, *[PLACES_IN_MEMORY] * (in_memory and wanted < rows)]
-        piece = Piece(rows, [reader.spans(spread_spans(rows, wanted, count)) for count in places])
+        samples = [spread_spans(rows, wanted, count) for count in places]
+        if not (in_memory or reader.seeks):
+            samples = [_from_chunk_starts(reader.edges, spans) for spans in samples]
+        piece = Piece(rows, list(map(reader.spans, samples)))
         ((read, cluster_sizes, timings),) = engine.map(self._sample, [piece], reader.graph)
         units = None
         if not timings:
@@ -284,6 +289,14 @@ class Pilot:
         seconds = np.diff([*clock, time.perf_counter()])
         rows = len(chunks[0].positions)
         return _Timing(rows, problem, len(terms), seconds, (fit_sweeps, root_sweeps))
+
+
+def _from_chunk_starts(edges: Sequence[int], spans: list[Span]) -> list[Span]:
+    """As many rows from the starts of the same chunks, which a file is read from in any case."""
+    lengths: Counter[int] = Counter()
+    for chunk, start, stop in pieces_of(spans, edges):
+        lengths[chunk] += stop - start
+    return [(edges[chunk], edges[chunk] + length) for chunk, length in lengths.items()]
 
 
 def _nothing(_: None, loads: Loads) -> None:

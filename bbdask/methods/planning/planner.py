@@ -47,6 +47,7 @@ class Planner:
             self.reader = reader_for(table, self.roles.columns)
         self.table, self.lengths = table, lengths_of(self.reader.edges or ())
         self.rows, self.workers = sum(self.lengths), engine.workers
+        self._costs: dict[tuple[int, bool, int], PilotCosts] = {}
         if not self.rows:
             raise InputError("the data has no rows")
 
@@ -55,7 +56,11 @@ class Planner:
 
     def costs(self, pilot: Pilot, rows: int) -> PilotCosts:
         """What the pilot finds on up to about so many rows."""
-        return pilot.run(self.engine, self.reader, rows, self.table.in_memory, lambda: self._whole)
+        if (key := (pilot.draws, pilot.exact, rows)) not in self._costs:
+            in_memory = self.table.in_memory
+            found = pilot.run(self.engine, self.reader, rows, in_memory, lambda: self._whole)
+            self._costs[key] = found
+        return self._costs[key]
 
     @cached_property
     def _whole(self) -> Problem:

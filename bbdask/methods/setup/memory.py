@@ -10,6 +10,19 @@ from bbdask.runtime.engine import Engine, local_memory
 ALWAYS_FITS = 2**25
 # Copies of the encoded rows that a fit may hold, with its temporaries.
 COPIES = 3
+# A long or wide chunk is encoded this many numbers at a time.
+SLICE_CELLS = 2**20
+MIN_SLICE_ROWS = 2**13
+
+
+def slice_rows(problem: Problem) -> int:
+    return max(MIN_SLICE_ROWS, SLICE_CELLS // problem.width)
+
+
+def sweep_bytes(problem: Problem, rows: int) -> int:
+    """The peak bytes of a task that reads a chunk of so many rows, apart from its sums."""
+    encoded = min(rows, slice_rows(problem)) * row_bytes(problem)
+    return 8 * rows * len(problem.roles.columns) + encoded
 
 
 def row_bytes(problem: Problem) -> int:

@@ -78,6 +78,12 @@ def _choice(allowed: Sequence[str], name: str, value: Any) -> str:
     return value
 
 
+def _blocks(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value != "rows":
+        raise InputError(f"{name} must be a whole number or 'rows', not {value!r}")
+    return value if isinstance(value, str) else _whole(1, math.inf, name, value)
+
+
 def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputTypeError(f"{name} must be True or False, not {value!r}")
@@ -115,12 +121,14 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("shuffled", "progress", "compute"), _flag),
     **dict.fromkeys(("gamma", "coverage"), partial(_positive, 1)),
     "prior": _prior,
+    "blocks": _blocks,
     "checkpoint": _folder,
     "tolerance": _tolerance,
     "budget": lambda name, value: _positive(math.inf, f"{name} (in seconds)", value),
     "draws": partial(_whole, 1, MAX_DRAWS),
     "seed": partial(_whole, 0, 2**64 - 1),
     "subset_size": partial(_whole, 2, math.inf),
+    "buckets": partial(_whole, 16, 2**20),
     "subsets": partial(_whole, 1, math.inf),
     "missing": partial(_choice, ("drop", "raise")),
     "center": partial(_choice, ("pooled", "average")),

@@ -9,7 +9,7 @@ from bbdask.methods.setup.prior import DirichletProcess
 from bbdask.weights.tiles import derive_key
 
 # Each use of the seed gets its own key. A new use takes a new number.
-LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL = range(6)
+LOSSLESS, SHUFFLE, SCHEDULE, SUBSET, PRIOR, NORMAL, BUCKET_HASH, BUCKET_WEIGHTS = range(8)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +36,11 @@ class Specification:
     def noun(self) -> str:
         """What messages call a unit."""
         return "row" if self.unit is None else "cluster"
+
+    @property
+    def cures(self) -> str:
+        """The methods that messages offer in place of an approximation."""
+        return "lossless or bucketed" if self.functional.out_of_core else "lossless"
 
     def key(self, *path: int) -> int:
         return derive_key(self.seed, *path)

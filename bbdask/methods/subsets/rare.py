@@ -13,7 +13,7 @@ from bbdask.data.identity import hash_ids
 from bbdask.data.table import Reader
 from bbdask.errors import InputError, listing, option
 from bbdask.methods.passes.cells import WHOLE_GROUP, Cell, cell_label, cells_of, two_valued
-from bbdask.methods.passes.chunks import Chunk, encode, units_of
+from bbdask.methods.passes.chunks import Chunk, encode, keyed
 from bbdask.methods.passes.sweeper import positions_of, spread_spans
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.subsets.schedule import ClusterIndex
@@ -78,9 +78,9 @@ def find_rare(
     labels = [cell_label(problem, *cell) for cell in sorted(rare, key=shares.__getitem__)]
     raise InputError(
         f"{option('rare', 'keep')} holds up to {limit:,} rows in every subset, and more than that "
-        f"lie in levels too rare for subsets of {size:,}: {listing(labels)}. Use lossless, a "
-        f"larger {option('subset_size')} or fewer levels; {option('rare', 'ignore')} lets subsets "
-        "that lack a level fail"
+        f"lie in levels too rare for subsets of {size:,}: {listing(labels)}. Use "
+        f"{problem.spec.cures}, a larger {option('subset_size')} or fewer levels; "
+        f"{option('rare', 'ignore')} lets subsets that lack a level fail"
     )
 
 
@@ -93,7 +93,7 @@ def _count_cells(problem: Problem, spans: list[Span], loads: Loads) -> tuple[Any
     chunk = encode(problem, loads[0](), positions_of(spans))
     binary, counts = two_valued(chunk), {}
     for group, block in chunk.blocks.items():
-        units = units_of(block) if problem.clustered else None
+        units = keyed(block).units if problem.clustered else None
         for name, rows in cells_of(problem, chunk, group, binary):
             counts[group, name] = len(rows if units is None else np.unique(units[rows]))
     return binary, counts

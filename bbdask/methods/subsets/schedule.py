@@ -9,8 +9,8 @@ import numpy as np
 
 from bbdask.data.chunking import Span, edges_of, even_lengths, pieces_of
 
-# An SDBB subset is this many runs of consecutive rows: few enough to read cheaply.
-RUNS = 2
+# By default an SDBB subset is this many blocks of consecutive rows: few enough to read cheaply.
+BLOCKS = 2
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def partition(edges: Sequence[int], key: int) -> list[Subset]:
 
 
 def resampling(
-    index: ClusterIndex, size: int, key: int, coverage: float | None
+    index: ClusterIndex, size: int, key: int, coverage: float | None, blocks: int = BLOCKS
 ) -> Iterator[Subset]:
     """SDBB: without end, `size` distinct units, every unit being equally likely to be among them.
 
@@ -126,7 +126,7 @@ def resampling(
     seen, covered = SpanSet(), 0
     pool, pool_edges = [(0, index.grains)], [0, index.grains]
     for number in count():
-        runs = pieces_of(_random_runs(rng, pool_edges[-1], grains), pool_edges)
+        runs = pieces_of(_random_runs(rng, pool_edges[-1], grains, blocks), pool_edges)
         spans = sorted((pool[at][0] + a, pool[at][0] + b) for at, a, b in runs)
         fresh = [part for span in spans for part in seen.add(span)]
         yield Subset(number, spans, fresh)
@@ -136,12 +136,16 @@ def resampling(
             pool_edges = edges_of(stop - start for start, stop in pool)
 
 
-def _random_runs(rng: np.random.Generator, total: int, size: int) -> Iterator[Span]:
+def _random_runs(rng: np.random.Generator, total: int, size: int, runs: int) -> Iterator[Span]:
     """Runs that do not overlap, on a circle of `total` places turned by a random angle."""
-    turn, *uniforms = rng.random(1 + RUNS).tolist()
-    shifts = sorted(int(uniform * (total - size + 1)) for uniform in uniforms)
-    for run, shift in enumerate(shifts):
-        first, last = size * run // RUNS, size * (run + 1) // RUNS
+    turn, free = rng.random(), total - size
+    if runs == BLOCKS:  # as released, so that a seed keeps its draws
+        shifts = np.sort(rng.random(runs) * (free + 1)).astype(np.int64)
+    else:  # every placing is as likely, so runs of one row are a simple random sample
+        runs = min(runs, size)
+        shifts = np.sort(rng.choice(free + runs, runs, replace=False)) - np.arange(runs)
+    for run, shift in enumerate(shifts.tolist()):
+        first, last = size * run // runs, size * (run + 1) // runs
         start = (int(turn * total) + shift + first) % total
         stop = start + last - first
         yield start, min(stop, total)

@@ -98,6 +98,7 @@ def require_usable_size(engine: Engine, problem: Problem, index: ClusterIndex, s
     knobs = f"{option('subset_size')} or gamma"
     if rows < (terms := problem.functional.min_rows(problem.layout)):
         raise InputError(
-            f"{what} has fewer rows than the model's {terms} terms; raise {knobs}, or use lossless"
+            f"{what} has fewer rows than the model's {terms} terms; raise {knobs}, or use "
+            + problem.spec.cures
         )
     memory.require_room(engine, rows * memory.row_bytes(problem), what, f"lower {knobs}")

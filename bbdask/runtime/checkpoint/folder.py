@@ -36,7 +36,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        self.version, self._facts = self._read_manifest()
+        self.version, self.facts = self._read_manifest()
         #: The entries that were found but not used, as their requests are no longer made.
         self.stale: list[str] = []
 
@@ -61,21 +61,21 @@ class Checkpoint:
 
     def recall(self, fact: str) -> Any:
         """What an earlier run settled on, such as its seed, or None."""
-        return self._facts.get(fact)
+        return self.facts.get(fact)
 
     def require(self, facts: Mapping[str, Any]) -> None:
         """Record facts of this run, refusing if the earlier run's were different."""
         facts = json.loads(json.dumps(facts))
         if differing := [
-            name for name in facts if self._facts.get(name, facts[name]) != facts[name]
+            name for name in facts if self.facts.get(name, facts[name]) != facts[name]
         ]:
             raise InputError(
                 f"checkpoint {str(self.path)!r} is of a run that differs in {listing(differing)}; "
                 "repeat that call, or name another checkpoint"
             )
-        if not facts.keys() <= self._facts.keys():
-            self._facts |= facts
-            text = json.dumps({"format_version": self.version, "facts": self._facts}, indent=1)
+        if not facts.keys() <= self.facts.keys():
+            self.facts |= facts
+            text = json.dumps({"format_version": self.version, "facts": self.facts}, indent=1)
             self._write(MANIFEST, lambda file: file.write(text.encode()))
 
     def load(self, entry: str, request: Any = None) -> Any:

@@ -62,7 +62,7 @@ def test_lossless_does_not_depend_on_the_chunks(functional):
 
 def test_a_chunk_that_is_encoded_in_slices_gives_the_same_draws(monkeypatch):
     want = quick("lossless", LINE, people())
-    monkeypatch.setattr("bbdask.methods.passes.whole.slice_rows", lambda view: 333)
+    monkeypatch.setattr("bbdask.methods.setup.memory.slice_rows", lambda view: 333)
     assert_draws_agree(quick("lossless", LINE, people()), want)
 
 

@@ -1,3 +1,4 @@
+from collections import Counter
 from itertools import islice
 
 import numpy as np
@@ -51,10 +52,18 @@ def test_every_blbb_subset_is_as_likely_to_come_first():
     assert stats.chisquare(np.bincount(firsts, minlength=5)).pvalue > 0.001
 
 
-@given(sizes, keys, st.none() | st.floats(0.01, 1))
-def test_sdbb_takes_distinct_rows_and_knows_which_are_new(size, key, coverage):
+def test_blocks_of_one_row_make_every_subset_as_likely():
+    subsets = islice(resampling(ClusterIndex(7), 3, 0, None, blocks=100), 7000)
+    counts = Counter(tuple(rows(subset.spans)) for subset in subsets)
+    assert len(counts) == 35
+    assert stats.chisquare(list(counts.values())).pvalue > 0.001
+
+
+@given(sizes, keys, st.none() | st.floats(0.01, 1), st.integers(1, 4) | st.just(200))
+def test_sdbb_takes_distinct_rows_and_knows_which_are_new(size, key, coverage, blocks):
     (total, each), seen = size, set()
-    for subset in islice(resampling(ClusterIndex(total), each, key, coverage), 12):
+    for subset in islice(resampling(ClusterIndex(total), each, key, coverage, blocks), 12):
+        assert len(subset.spans) <= blocks + 1 or coverage
         taken = rows(subset.spans)
         assert taken == sorted(set(taken) & set(range(total)))
         assert len(taken) == each

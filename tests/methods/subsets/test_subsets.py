@@ -1,6 +1,7 @@
 """BLBB and SDBB: their centre, their limits, and what they record."""
 
-from functools import cache
+import json
+from functools import cache, partial
 
 import dask
 import dask.array as da
@@ -203,3 +204,26 @@ def test_a_tolerance_that_is_not_met_warns(method):
 def test_a_tolerance_on_a_constant_is_met_at_once(method):
     rows = pd.DataFrame({"flat": np.ones(2000)})
     assert len(getattr(bb, method)(bb.Mean(), rows, tolerance=0.05, seed=0).draws) <= 500
+
+
+@pytest.mark.parametrize("blocks", [1, 5, "rows"])
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_sdbb_takes_a_number_of_blocks(blocks, cluster, tmp_path):
+    model, options = bb.Linear("y ~ x"), {"cluster": cluster, "draws": 300, "gamma": 0.8}
+    store = bb.shuffle(people(), tmp_path / "store", cluster=cluster, seed=0)
+    post = quietly(bb.sdbb, model, store, blocks=blocks, seed=0, **options)
+    want = bb.asymptotic(model, people(), cluster=cluster).summary()
+    np.testing.assert_allclose(post.summary()["estimate"], want["estimate"])
+    np.testing.assert_allclose(post.summary()["sd"], want["sd"], rtol=sd_error(300))
+    assert f"blocks={blocks!r}" in post.replay
+
+
+def test_a_checkpoint_from_before_an_option_ran_with_its_default(tmp_path):
+    run = partial(quietly, bb.sdbb, bb.Mean("y"), people(), draws=8, checkpoint=tmp_path)
+    want, (manifest,) = run(), tmp_path.glob("*.json")
+    content = json.loads(manifest.read_text())
+    del content["facts"]["blocks"]
+    manifest.write_text(json.dumps(content))
+    with pytest.raises(bb.BBDaskError, match="differs in 'blocks'"):
+        run(blocks=3)
+    assert_same(run(), want)

@@ -1,0 +1,1 @@
+"""A table as `bucketed` sees it: sums in random buckets, and a few heavy rows kept whole."""
