@@ -7,6 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from bbdask.weights.compiling import kernel
+
 Span: TypeAlias = tuple[int, int]
 #: A part's number, and a start and a stop within it.
 Segment: TypeAlias = tuple[int, int, int]
@@ -66,3 +68,22 @@ def pieces_of(spans: Iterable[Span], edges: Sequence[int]) -> list[Segment]:
             pieces.append((part, start - first, end - first))
             start = end
     return pieces
+
+
+def size_of(spans: Iterable[Span]) -> int:
+    return sum(stop - start for start, stop in spans)
+
+
+def positions_of(spans: Sequence[Span]) -> np.ndarray:
+    positions = np.empty(size_of(spans), np.uint64)
+    _count_through(positions, np.array(spans, np.int64).reshape(-1, 2))
+    return positions
+
+
+@kernel
+def _count_through(out: np.ndarray, spans: np.ndarray) -> None:
+    for number in range(len(spans)):
+        start, count = spans[number, 0], spans[number, 1] - spans[number, 0]
+        for i in range(count):
+            out[i] = start + i
+        out = out[count:]

@@ -145,13 +145,31 @@ class Table:
     def __init__(
         self, source: Source, columns: Sequence[str] | None = None, chunk_rows: int | None = None
     ) -> None:
-        self._source, self._chunk_rows, self.schema = source, chunk_rows, source.schema
+        self._source, self._chunk_rows, self._schema = source, chunk_rows, source.schema
         if columns is not None:
-            self.schema = {name: source.schema[name] for name in self._known(columns)}
+            self._schema = {name: source.schema[name] for name in self._known(columns)}
         if not self.schema:
             raise InputError("the data has no columns")
-        self.cluster, self.grains = source.cluster, source.grains
-        self.identity, self.locations = source.identity, source.locations
+
+    @property
+    def schema(self) -> Schema:
+        return self._schema
+
+    @property
+    def cluster(self) -> str | None:
+        return self._source.cluster
+
+    @property
+    def grains(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._source.grains
+
+    @property
+    def identity(self) -> str | None:
+        return self._source.identity
+
+    @property
+    def locations(self) -> Sequence["Location"]:
+        return self._source.locations
 
     @property
     def columns(self) -> list[str]:

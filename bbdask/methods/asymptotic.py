@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 from dask.delayed import Delayed
 
+from bbdask.data.chunking import positions_of
 from bbdask.data.table import Table
 from bbdask.errors import FitError, InputError, option
 from bbdask.functionals.protocol import Functional
@@ -33,7 +34,7 @@ from bbdask.methods.passes.fits import (
     sample_of,
     stacked,
 )
-from bbdask.methods.passes.sweeper import Sweeper, positions_of
+from bbdask.methods.passes.sweeper import Sweeper
 from bbdask.methods.passes.whole import WholeTable, fit_whole, whole_table
 from bbdask.methods.setup import memory
 from bbdask.methods.setup.options import RunOptions, SizeOptions

@@ -113,7 +113,6 @@ class Bucketed(EveryRowMethod):
             state,
             drawer.draw,
             lambda sample: [drawer.errors.check(problem, sample, passes[0].buckets.count)],
-            {} if self.buckets is None else {"buckets": self.buckets},
         )
 
     def forecast(self, planner: Planner) -> Forecast:

@@ -6,12 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.data.chunking import MEMORY_CHUNK_ROWS, Span, edges_of, even_lengths
+from bbdask.data.chunking import (
+    MEMORY_CHUNK_ROWS,
+    Span,
+    edges_of,
+    even_lengths,
+    positions_of,
+    size_of,
+)
 from bbdask.data.columns import Columns, Field, Schema, concatenate, row_count, take
 from bbdask.data.convert import arrow_field, as_column, compacted, field_of
 from bbdask.data.readers.names import positions, require_equal_lengths
 from bbdask.data.table import Reader, Source
 from bbdask.runtime.jobs import Job
+
+# Spans shorter than this on average are quicker to gather than to slice and join.
+SHORT_SPAN = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +32,8 @@ class RowsInMemory:
     spans: Sequence[Span]
 
     def __call__(self) -> Columns:
+        if len(self.spans) > 1 and size_of(self.spans) < SHORT_SPAN * len(self.spans):
+            return take(self.columns, positions_of(self.spans).astype(np.intp))
         return concatenate([take(self.columns, slice(*span)) for span in self.spans])
 
     def __reduce__(self) -> tuple[Any, ...]:

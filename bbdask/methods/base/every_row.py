@@ -1,6 +1,6 @@
 """The run that `lossless` and `bucketed` share: fit every row, then draw until that is enough."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -61,7 +61,6 @@ class EveryRowMethod(Method):
         state: FittedTable,
         draw: Callable[[range], Drawn],
         own_checks: Callable[[Sample], Iterable[Check]] = lambda sample: (),
-        own_options: Mapping[str, Any] | None = None,
     ) -> Posterior:
         problem, fits, draws = state.whole.problem, dict(state.fits), self.first_draws
         terms, groups = require_a_fit(problem, fits).terms, problem.groups.count
@@ -80,8 +79,7 @@ class EveryRowMethod(Method):
             draws = self._further_draws(sample)
         checks = [*scarcity(problem, state.cells), *general.of_exact_run(problem, sample, sums)]
         checks += own_checks(sample)
-        replay = {"draws": len(sample.roots), **(own_options or {})}
-        return self.report(engine, problem, fits, sample, checks, steps=steps, replay=replay)
+        return self.report(engine, problem, fits, sample, checks, steps=steps)
 
     def pilot_costs(self, planner: Planner) -> tuple[PilotCosts, int]:
         """What the exact fit and draws cost, and for how many draws."""

@@ -141,8 +141,8 @@ class Method(ABC):
     ) -> Posterior:
         """The result, with the checks of any run added, and one warning for all that is doubtful.
 
-        `replay` holds the method's own options that repeat the run; by default, `draws`. The last
-        of the `steps` is its end.
+        `replay` holds the method's own options that repeat the run; by default, `draws` and those
+        that were set. The last of the `steps` is its end.
         """
         draws = len(sample.roots)
         end = Step(elapsed=engine.elapsed, coverage=1.0, draws=draws, estimate=sample.estimate)
@@ -157,6 +157,8 @@ class Method(ABC):
             ]
         )
         shared = {name: value for name, value in self.spec.options().items() if value is not None}
+        own = vars(self).keys() - {field.name for field in fields(Method)}
+        changed = {n: v for n, v in vars(self).items() if n in own and v != getattr(type(self), n)}
         run = Run(
             method=self.name,
             model=str(self.spec),
@@ -165,7 +167,7 @@ class Method(ABC):
             n_dropped=problem.census.dropped,
             sample_coverage=steps[-1].coverage,
             elapsed=steps[-1].elapsed,
-            options={**(replay or {"draws": draws}), **shared},
+            options={**(replay or {"draws": draws, **changed}), **shared},
             reason=self.reason,
             with_prior=self.spec.prior is not None,
             steps=tuple(steps),

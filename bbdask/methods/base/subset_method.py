@@ -10,6 +10,7 @@ from operator import attrgetter
 import numpy as np
 from dask.delayed import Delayed
 
+from bbdask.data.chunking import size_of
 from bbdask.data.table import Table
 from bbdask.errors import FitError, InputError, Message, option
 from bbdask.methods.base.subset_strategy import SubsetStrategy
@@ -26,7 +27,7 @@ from bbdask.methods.subsets.batches import fitter_for, subsets_at_once
 from bbdask.methods.subsets.finished import FinishedSubsets
 from bbdask.methods.subsets.fitter import SubsetFitter, SubsetResult
 from bbdask.methods.subsets.rare import find_rare
-from bbdask.methods.subsets.schedule import ClusterIndex, Subset, size_of
+from bbdask.methods.subsets.schedule import ClusterIndex, Subset
 from bbdask.methods.subsets.shuffled import (
     ShuffledRows,
     as_shuffled,

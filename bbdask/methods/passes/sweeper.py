@@ -13,7 +13,6 @@ from bbdask.data.table import Reader, Table
 from bbdask.rounds import Fanout, Program, Request, add_all, answer_here, run
 from bbdask.runtime.engine import Engine
 from bbdask.runtime.jobs import Graph, Job, Loads, Piece
-from bbdask.weights.compiling import kernel
 
 T = TypeVar("T")
 Context = TypeVar("Context")
@@ -101,21 +100,6 @@ def _cut_held(edges: Sequence[int], keys: list[Any], spans: list[Span]) -> Job:
 
 def _join(slices: list[slice], *chunks: Columns) -> Columns:
     return concatenate([take(chunk, rows) for chunk, rows in zip(chunks, slices, strict=True)])
-
-
-def positions_of(spans: Sequence[Span]) -> np.ndarray:
-    positions = np.empty(sum(stop - start for start, stop in spans), np.uint64)
-    _count_through(positions, np.array(spans, np.int64).reshape(-1, 2))
-    return positions
-
-
-@kernel
-def _count_through(out: np.ndarray, spans: np.ndarray) -> None:
-    for number in range(len(spans)):
-        start, count = spans[number, 0], spans[number, 1] - spans[number, 0]
-        for i in range(count):
-            out[i] = start + i
-        out = out[count:]
 
 
 def spread_spans(rows: int, wanted: int, places: int) -> list[Span]:

@@ -12,17 +12,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from bbdask.data.chunking import Span, edges_of
+from bbdask.data.chunking import Span, edges_of, positions_of, size_of
 from bbdask.data.columns import Columns, take
 from bbdask.data.table import Reader
 from bbdask.functionals.protocol import Block, OneDraw, Samples, Shortcut
 from bbdask.methods.passes.chunks import Chunk, encode
 from bbdask.methods.passes.fits import first_sweep
-from bbdask.methods.passes.sweeper import positions_of
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.subsets.fitter import SubsetFitter, SubsetResult, SubsetRows, SubsetTiming
 from bbdask.methods.subsets.rare import RareRows
-from bbdask.methods.subsets.schedule import size_of
 from bbdask.weights.tiles import KeyedWeights
 
 BATCH_CELLS = 2**21

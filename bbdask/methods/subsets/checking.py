@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbdask.data.chunking import Span
+from bbdask.data.chunking import Span, size_of
 from bbdask.functionals.protocol import Influence, Spacing
 from bbdask.methods.passes.fits import Fits, each_group, fitted
 from bbdask.methods.passes.sandwich import InfluenceSums, largest_square, sums_and_spacing
 from bbdask.methods.subsets.finished import FinishedSubsets
 from bbdask.methods.subsets.pooling import PIECE_CELLS, pooling_sweeps, sweeper_over
-from bbdask.methods.subsets.schedule import SpanSet, size_of
+from bbdask.methods.subsets.schedule import SpanSet
 from bbdask.methods.subsets.shuffled import ShuffledRows
 from bbdask.rounds import add_all
 from bbdask.runtime.engine import Engine

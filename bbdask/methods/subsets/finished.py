@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.data.chunking import Span
+from bbdask.data.chunking import Span, size_of
 from bbdask.errors import InputError, listing
 from bbdask.methods.subsets.fitter import SubsetFitter, SubsetResult
-from bbdask.methods.subsets.schedule import ClusterIndex, SpanSet, Subset, averaging_error, size_of
+from bbdask.methods.subsets.schedule import ClusterIndex, SpanSet, Subset, averaging_error
 from bbdask.posterior.record import Sample, Step
 from bbdask.rounds import add
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.data.chunking import Span
+from bbdask.data.chunking import Span, positions_of
 from bbdask.data.columns import Columns
 from bbdask.data.identity import hash_ids
 from bbdask.errors import FitError, message_of
@@ -23,7 +23,7 @@ from bbdask.methods.passes.fits import (
     require_a_fit,
     stacked,
 )
-from bbdask.methods.passes.sweeper import positions_of, run_counted
+from bbdask.methods.passes.sweeper import run_counted
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.setup.specification import PRIOR, SUBSET
 from bbdask.methods.subsets.rare import RareRows

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.data.chunking import Span
+from bbdask.data.chunking import Span, positions_of
 from bbdask.data.columns import concatenate, take
 from bbdask.data.identity import hash_ids
 from bbdask.data.table import Reader
 from bbdask.errors import InputError, listing, option
 from bbdask.methods.passes.cells import WHOLE_GROUP, Cell, cell_label, cells_of, two_valued
 from bbdask.methods.passes.chunks import Chunk, encode, keyed
-from bbdask.methods.passes.sweeper import positions_of, spread_spans
+from bbdask.methods.passes.sweeper import spread_spans
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.subsets.schedule import ClusterIndex
 from bbdask.runtime.engine import Engine

@@ -7,7 +7,7 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from bbdask.data.chunking import Span, edges_of, even_lengths, pieces_of
+from bbdask.data.chunking import Span, edges_of, even_lengths, pieces_of, size_of
 
 # By default an SDBB subset is this many blocks of consecutive rows: few enough to read cheaply.
 BLOCKS = 2
@@ -68,10 +68,6 @@ def _through(edges: np.ndarray | None, spans: Iterable[Span]) -> list[Span]:
     return list(spans) if edges is None else [(int(edges[a]), int(edges[b])) for a, b in spans]
 
 
-def size_of(spans: Iterable[Span]) -> int:
-    return sum(stop - start for start, stop in spans)
-
-
 @dataclass(frozen=True)
 class Subset:
     """`spans` are in grains. `fresh` are the parts of them that no earlier subset had."""
@@ -126,9 +122,12 @@ def resampling(
     seen, covered = SpanSet(), 0
     pool, pool_edges = [(0, index.grains)], [0, index.grains]
     for number in count():
-        runs = pieces_of(_random_runs(rng, pool_edges[-1], grains, blocks), pool_edges)
-        spans = sorted((pool[at][0] + a, pool[at][0] + b) for at, a, b in runs)
-        fresh = [part for span in spans for part in seen.add(span)]
+        spans = _random_runs(rng, pool_edges[-1], grains, blocks)
+        if pool_edges[-1] < index.grains:
+            runs = pieces_of(spans, pool_edges)
+            spans = [(pool[at][0] + a, pool[at][0] + b) for at, a, b in runs]
+        unseen = spans if covered < index.grains else ()
+        fresh = [part for span in unseen for part in seen.add(span)]
         yield Subset(number, spans, fresh)
         covered += size_of(fresh)
         if fresh and coverage is not None and covered >= coverage * index.grains:
@@ -136,20 +135,20 @@ def resampling(
             pool_edges = edges_of(stop - start for start, stop in pool)
 
 
-def _random_runs(rng: np.random.Generator, total: int, size: int, runs: int) -> Iterator[Span]:
-    """Runs that do not overlap, on a circle of `total` places turned by a random angle."""
+def _random_runs(rng: np.random.Generator, total: int, size: int, runs: int) -> list[Span]:
+    """Rising runs that do not overlap, on a circle of `total` places turned by a random angle."""
     turn, free = rng.random(), total - size
     if runs == BLOCKS:  # as released, so that a seed keeps its draws
         shifts = np.sort(rng.random(runs) * (free + 1)).astype(np.int64)
     else:  # every placing is as likely, so runs of one row are a simple random sample
         runs = min(runs, size)
         shifts = np.sort(rng.choice(free + runs, runs, replace=False)) - np.arange(runs)
-    for run, shift in enumerate(shifts.tolist()):
-        first, last = size * run // runs, size * (run + 1) // runs
-        start = (int(turn * total) + shift + first) % total
-        stop = start + last - first
-        yield start, min(stop, total)
-        yield 0, max(0, stop - total)
+    edges = size * np.arange(runs + 1) // runs
+    starts = (int(turn * total) + shifts + edges[:-1]) % total
+    stops = starts + edges[1:] - edges[:-1]
+    wrapped = 0, int(stops.max()) - total
+    spans = zip(starts.tolist(), np.minimum(stops, total).tolist(), strict=True)
+    return sorted(span for span in (wrapped, *spans) if span[0] < span[1])
 
 
 def averaging_error(subsets: Sequence[Subset], grains: int) -> float:
