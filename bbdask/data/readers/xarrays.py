@@ -99,10 +99,8 @@ def _as_dataset(array: xr.DataArray, names: Sequence[str] | None) -> xr.Dataset:
     if names is not None and not set(names) <= {*labels, *map(name_of, array.coords)}:
         labels = list(array_columns(array.shape, names))
     positions(labels, None)
-    if array.ndim == 1:
-        columns = {labels[0]: array.variable}
-    else:
-        columns = {label: array.variable[:, index] for index, label in enumerate(labels)}
+    where = array_columns(array.shape, labels)
+    columns = {n: array.variable if i is None else array.variable[:, i] for n, i in where.items()}
     along = {n: c.variable for n, c in array.coords.items() if c.dims == array.dims[:1]}
     named = {n: c for n, c in along.items() if names and n in names and n not in columns}
     return xr.Dataset(columns, coords=named)

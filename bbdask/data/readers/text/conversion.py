@@ -58,12 +58,7 @@ class _FaultError(Exception):
 
 def usual_decimal(surveys: Iterable[Survey]) -> str | None:
     """The decimal mark of the file, if all the columns of numbers that show one agree."""
-    marks = {
-        mark
-        for survey in surveys
-        for mark, trait in [(".", "point"), (",", "comma")]
-        if trait in survey.seen and _kind(survey) == "number"
-    }
+    marks = {mark for survey in surveys for mark in survey.marks if _kind(survey) == "number"}
     return marks.pop() if len(marks) == 1 else None
 
 
@@ -177,8 +172,7 @@ def _number(survey: Survey, file_decimal: str | None) -> Conversion:
 
 def _shown_decimal(survey: Survey) -> str | None:
     """The decimal mark that the user gave or the column's values show."""
-    seen, given = survey.seen, survey.options.decimal_mark
-    shown = {mark: seen[t] for mark, t in [(".", "point"), (",", "comma")] if t in seen}
+    shown, given = survey.marks, survey.options.decimal_mark
     if given and (other := next((shown[mark] for mark in shown if mark != given), None)):
         raise _FaultError(f"has {other}, which is not a number if {option('decimal', given)}")
     if len(shown) == 2:

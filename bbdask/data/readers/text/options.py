@@ -90,11 +90,6 @@ class TextOptions:
             return (str(spellings).strip(),)
         return tuple(str(spelling).strip() for spelling in spellings)
 
-    @property
-    def named_columns(self) -> list[str]:
-        by_column = self.missing_values if isinstance(self.missing_values, Mapping) else {}
-        return [*self.types, *by_column]
-
 
 def as_type(column: str, kind: str) -> str:
     """The option that declares a column's kind, for a message."""

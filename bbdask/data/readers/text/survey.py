@@ -91,6 +91,11 @@ class Survey:
             kept.update(pc.unique(values)[:MAX_DISTINCT].to_pylist())
 
     @property
+    def marks(self) -> dict[str, Example]:
+        """The decimal marks that its values show, each with the first value that does."""
+        return {m: self.seen[t] for m, t in [(".", "point"), (",", "comma")] if t in self.seen}
+
+    @property
     def zone(self) -> str | None:
         """The zone in which its times read as they are written, as `Field.zone` names it."""
         if len(self.offsets) != 1:

@@ -17,7 +17,8 @@ class TextFile(SpooledSource):
         super().__init__()
         self.options, self._names_by_path = options, names_by_path
         self.names = list(dict.fromkeys(n for names in names_by_path.values() for n in names))
-        for name in options.named_columns:
+        by_column = options.missing_values if isinstance(options.missing_values, Mapping) else {}
+        for name in [*options.types, *by_column]:
             if name not in self.names:
                 raise unknown_column(name, self.names)
 
