@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.data.chunking import ceil_div
 from bbdask.data.locations import Location
 from bbdask.data.store.coding import StoredColumn
 from bbdask.errors import StorageError, option
@@ -41,10 +40,6 @@ class Manifest:
     index: Mapping[str, int]
     #: A digest of all chunks' checksums.
     contents: str
-
-    @property
-    def chunks(self) -> int:
-        return ceil_div(self.rows, self.chunk_rows)
 
     def attributes(self) -> dict[str, Any]:
         """The manifest as it is saved, with its format's version and its digest."""

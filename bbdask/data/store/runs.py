@@ -45,11 +45,10 @@ class Runs:
     def write(self, band: int, index: int, keys: np.ndarray, columns: Columns) -> np.ndarray:
         """Write rows as a run, and count those in each cell."""
         cells = keys >> np.uint64(64 - self.bits)
-        # NumPy has a radix sort for 16 bits.
-        small = self.bits <= 16
-        order = (
-            np.argsort(cells.astype(np.uint16), kind="stable") if small else stable_sort(keys)[0]
-        )
+        if self.bits <= 16:  # NumPy has a radix sort for 16 bits.
+            order = np.argsort(cells.astype(np.uint16), kind="stable")
+        else:
+            order = stable_sort(keys)[0]
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
         parts = [keys, *(columns[name] for name in self.columns)]

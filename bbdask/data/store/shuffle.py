@@ -108,7 +108,9 @@ def shuffled(
     row_bytes = guessed_row_bytes(table.reader(table.columns))
     if not len(table):
         raise InputError("the data has no rows")
-    if row_bytes * len(table) <= _max_bytes_in_memory(table):
+    remote = not table.in_memory and Engine().client is not None
+    limit = MAX_BYTES_FROM_WORKERS if remote else MAX_BYTES_IN_MEMORY
+    if row_bytes * len(table) <= min(limit, worker_memory() // 8):
         yield _shuffle_in_memory(table, seed, cluster)
         return
     scratch = Scratch("store")
@@ -122,11 +124,6 @@ def shuffled(
 
 def _with_cluster(columns: Sequence[str], cluster: str | None) -> list[str]:
     return [*columns] if cluster is None or cluster in columns else [*columns, cluster]
-
-
-def _max_bytes_in_memory(table: Table) -> int:
-    remote = not table.in_memory and Engine().client is not None
-    return min(MAX_BYTES_FROM_WORKERS if remote else MAX_BYTES_IN_MEMORY, worker_memory() // 8)
 
 
 def _shuffle_in_memory(table: Table, seed: int, cluster: str | None) -> Table:

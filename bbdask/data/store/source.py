@@ -50,7 +50,7 @@ class StoreSource(Source):
         self._folder, self._manifest, self.locations = folder, manifest, [folder]
         self._columns = {column.name: column for column in manifest.columns}
         self._slots = {array: slot for slot, array in enumerate(meta.arrays_of(manifest.columns))}
-        self._checksums = self._index("checksums").view("<u4").reshape(manifest.chunks, -1)
+        self._checksums = self._index("checksums").view("<u4").reshape(-1, len(self._slots))
         self.schema = {name: column.field for name, column in self._columns.items()}
         self.cluster, self.subset_size = manifest.cluster, manifest.subset_size
         stored = fixed_lengths(manifest.rows, manifest.chunk_rows)

@@ -84,9 +84,8 @@ def write_store(
         units = clusters or rows
         subset_size = min(units, subset_size or default_subset_size(units, rows * sum(sizes)))
         chunk_rows = ceil_div(rows, _chunk_count(units, subset_size))
-        checksums, columns = _ChunkWriter(runs, folder, rows, chunk_rows).run(
-            columns, sizes, cell_edges
-        )
+        writer = _ChunkWriter(runs, folder, rows, chunk_rows)
+        checksums, columns = writer.run(columns, sizes, cell_edges)
     finally:
         scratch.remove()
     counts = census.to_json({column.name: np.dtype(column.dtype) for column in columns})
