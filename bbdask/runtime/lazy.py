@@ -41,12 +41,11 @@ def staged(
         label = f"bbdask-read-{uuid4().hex}"
         names = {key: (label, i) for i, key in enumerate(source) if _reruns(source[key])}
         builder.source = _gated(source, names, gate)
-        pieces = [
-            Piece(
-                p.argument, [Job(j.call, tuple(names.get(k, k) for k in j.needs)) for j in p.jobs]
-            )
-            for p in pieces
-        ]
+
+        def renamed(job: Job) -> Job:
+            return Job(job.call, tuple(names.get(key, key) for key in job.needs))
+
+        pieces = [Piece(piece.argument, list(map(renamed, piece.jobs))) for piece in pieces]
     total = builder.tree(builder.leaves(work, pieces))
     last = builder.task("finish", partial(_launch, finish), TaskRef(state), TaskRef(total))
     return Delayed(last, builder.tasks)

@@ -68,9 +68,8 @@ def _fitting(size: int, workers: int, pace: float, time_left: Callable[[int], fl
     turns = -(-size // workers)
     while turns > 1:
         seconds = turns * pace
-        if seconds + min(seconds, max(0.0, seconds - 3 * SHORTEST_WAVE)) <= time_left(
-            turns * workers
-        ):
+        reserve = max(0.0, seconds - 3 * SHORTEST_WAVE)
+        if seconds + reserve <= time_left(turns * workers):
             return turns * workers
         turns = min(turns - 1, int(turns * 0.85))
     # One more turn is worth it if it ends nearer the deadline than stopping now.

@@ -197,11 +197,10 @@ class _EquationsFit(NewtonFit):
 
     def summands(self) -> Program[Summands | None]:
         ones = np.ones(len(self.terms))  # δ is in standard errors
-        return ready(
-            Summands(
-                of=self._summands, roots=self.roots, variances=ones, slopes=self.basis, curved=True
-            )
+        summands = Summands(
+            of=self._summands, roots=self.roots, variances=ones, slopes=self.basis, curved=True
         )
+        return ready(summands)
 
     @np.errstate(all="ignore")
     def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -229,10 +229,8 @@ def maximise(
 ) -> Program[ProfileDeviance]:
     """Climb the likelihood from D = ratio·I. N is `rows`, the sum of the rows' weights."""
     between = within.between and within.between.pooled()
-    climb, identity = (
-        partial(_local_maximum, splitter, within, between, rows),
-        np.eye(splitter.random),
-    )
+    climb = partial(_local_maximum, splitter, within, between, rows)
+    identity = np.eye(splitter.random)
     best = yield from climb(np.sqrt(ratio) * identity)
     if between and 1 < splitter.random <= FEW_TERMS and within.subjects <= FEW_SUBJECTS:
         # Further peaks lie near rank one. These starts are the same whatever the basis's signs.

@@ -108,12 +108,11 @@ class QuantileInfluence(LumpyInfluence):
 
     def _tally(self, covariance: np.ndarray, block: Block) -> tuple[tuple, ...]:
         size, unwhiten = len(self.whiten), np.linalg.inv(self.whiten.T)
-        return tuple(
-            _near_rows(
-                window, unwhiten @ covariance[at : at + size, at : at + size], unwhiten, block
-            )
-            for window, at in zip(self.windows, range(0, len(covariance), size), strict=True)
-        )
+        tallies = []
+        for window, at in zip(self.windows, range(0, len(covariance), size), strict=True):
+            own = covariance[at : at + size, at : at + size]
+            tallies.append(_near_rows(window, unwhiten @ own, unwhiten, block))
+        return tuple(tallies)
 
     def _correction(self, tallies: tuple[tuple, ...], one_density: bool) -> np.ndarray:
         blocks = []
@@ -151,11 +150,8 @@ def _near_rows(
     moves = with_terms.T @ regressors
     sd = np.sqrt(np.maximum(np.einsum("ij,ij->j", unwhiten @ moves, regressors), 0))
     near = np.flatnonzero((np.abs(residuals) < HALF_WIDTH * sd) & (block.weights.mean > 0))
-    bins = (
-        ((residuals[near] / sd[near] / HALF_WIDTH + 1) * (BINS / 2))
-        .astype(np.intp)
-        .clip(0, BINS - 1)
-    )
+    places = (residuals[near] / sd[near] / HALF_WIDTH + 1) * (BINS / 2)
+    bins = places.astype(np.intp).clip(0, BINS - 1)
     masses = block.weights.mean[near] / sd[near]
     heights, shares = masses * _KERNEL[bins], masses * np.square(moves[:, near])
     gram = (regressors[:, near] * heights) @ regressors[:, near].T

@@ -101,9 +101,8 @@ class DistinctRows:
             chances = ((self.keys[places] >> _HALF) + 0.5) * 2.0**-32
             priority = weights * self.sizes[places] / chances
             if (spare := len(places) - self.capacity) > 0:
-                threshold = max(
-                    threshold, np.partition(priority, spare - 1)[spare - 1], np.finfo(float).tiny
-                )
+                highest_dropped = np.partition(priority, spare - 1)[spare - 1]
+                threshold = max(threshold, highest_dropped, np.finfo(float).tiny)
             places, weights = places[priority > threshold], weights[priority > threshold]
         data = self.data.take(places, axis=1)
         return DistinctRows(
@@ -112,11 +111,9 @@ class DistinctRows:
 
     def adjusted_weights(self) -> np.ndarray:
         """Weights under which the sample stands for all the rows."""
-        return (
-            np.maximum(self.weights, self.threshold / self.sizes)
-            if self.threshold
-            else self.weights
-        )
+        if not self.threshold:
+            return self.weights
+        return np.maximum(self.weights, self.threshold / self.sizes)
 
 
 @kernel
