@@ -2,7 +2,7 @@
 
 import codecs
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -86,9 +86,7 @@ class TextOptions:
         spellings = given.get(column) if isinstance(given, Mapping) else given
         if spellings is None:
             return None
-        if isinstance(spellings, str | int | float):
-            return (str(spellings).strip(),)
-        return tuple(str(spelling).strip() for spelling in spellings)
+        return tuple(str(spelling).strip() for spelling in _listed(spellings))
 
 
 def as_type(column: str, kind: str) -> str:
@@ -111,13 +109,13 @@ def _is_count(value: Any) -> bool:
     return type(value) is int and value >= 0
 
 
-def _is_spellings(value: Any) -> bool:
-    items = value if isinstance(value, list | tuple | set | frozenset) else [value]
-    return all(isinstance(item, str | int | float) for item in items)
+def _listed(value: Any) -> Iterable[Any]:
+    return value if isinstance(value, list | tuple | set | frozenset) else [value]
 
 
 def _is_missing_values(value: Any) -> bool:
-    return all(map(_is_spellings, value.values() if isinstance(value, Mapping) else [value]))
+    lists = value.values() if isinstance(value, Mapping) else [value]
+    return all(isinstance(item, str | int | float) for each in lists for item in _listed(each))
 
 
 def _is_types(value: Any) -> bool:
