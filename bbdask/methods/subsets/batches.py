@@ -105,7 +105,10 @@ class BatchFitter(SubsetFitter):
         """`fresh` are the spans of the batch's block that no earlier subset had."""
         total, fresh_rows = draw.part_total, size_of(fresh)
         if total is None and fresh_rows:
-            total = first_sweep(self.problem).visit(block.take(positions_of(fresh).astype(np.intp)))
+            rows = positions_of(fresh).astype(np.intp)
+            # A weightless row holds a copy of some row of the batch, which would sway the rounding.
+            weighted = rows[block.weights.mean[rows] > 0]
+            total = first_sweep(self.problem).visit(block.take(weighted if len(weighted) else rows))
         return SubsetResult(
             terms=self.problem.layout.parts["terms"],
             estimate=draw.estimate[None],
