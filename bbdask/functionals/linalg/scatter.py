@@ -12,8 +12,12 @@ from bbdask.functionals.linalg.collinearity import Collinearity, first_collinear
 from bbdask.functionals.linalg.products import stacks, summed_product
 from bbdask.functionals.protocol import Block
 from bbdask.records import record
+from bbdask.weights.compiling import kernel
+from bbdask.weights.dots import MAX_COLUMNS, add_dots, aligned
 
 SLAB_CELLS = 2**16
+# From so many rows a compiled loop pays. It takes them in runs that stay in the first cache.
+MANY_ROWS, DOT_ROWS = 2**16, 128
 # Cholesky squares the condition number; past this, Householder's QR takes over.
 MAX_CONDITION = 1e3
 
@@ -90,12 +94,34 @@ def _sums_about(data: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np
     """Σ w·d·(dᵀ, 1) for d = x − centre."""
     size, uniform = len(data), weights.min() == weights.max()
     sums = np.zeros((size, size + 1))
+    if len(weights) >= MANY_ROWS and size < MAX_COLUMNS and data.flags.c_contiguous:
+        slabs = aligned((2, size + 1, DOT_ROWS), np.float64)
+        plain = (np.require(each, np.float64, ["C", "W"]) for each in (data, centre, weights))
+        _add_upper_sums(sums, slabs, *plain)
+        sums[:, :-1] = np.triu(sums[:, :-1]) + np.triu(sums[:, :-1], 1).T
+        return sums
     for values, each in stacks(data, weights):
         right = np.empty((len(values), size + 1, values.shape[2]))
         right[:, -1] = 1
         left = np.subtract(values, centre[:, None], out=right[:, :-1])
         sums += summed_product(left if uniform else left * each, right)
     return sums * weights[0] if uniform else sums
+
+
+@kernel
+def _add_upper_sums(
+    sums: np.ndarray, slabs: np.ndarray, data: np.ndarray, centre: np.ndarray, weights: np.ndarray
+) -> None:
+    left, right = slabs[0], slabs[1]
+    right[-1] = 1
+    for at in range(0, len(weights), DOT_ROWS):
+        own = weights[at:][:DOT_ROWS]
+        for j in range(len(data)):
+            values, middle, weighted, plain = data[j, at:], centre[j], left[j], right[j]
+            for i in range(len(own)):
+                plain[i] = shifted = values[i] - middle
+                weighted[i] = shifted * own[i]
+        add_dots(sums, left[:-1], right, len(own), np.bool_(True))
 
 
 def block_scatter(block: Block) -> Scatter:

@@ -82,3 +82,14 @@ def test_a_singular_system_spoils_no_other():
     matrices = np.array([np.eye(2), np.ones((2, 2)), 2 * np.eye(2)])
     got = products.solve_each(matrices, np.ones((3, 2, 1)))[..., 0]
     np.testing.assert_array_equal(got, [[1, 1], [np.nan, np.nan], [0.5, 0.5]])
+
+
+@pytest.mark.parametrize("size", [1, 3, 11])
+def test_a_long_block_has_numpys_weighted_covariance(size):
+    rng = np.random.default_rng(size)
+    data = 1e6 + rng.normal(size=(size, size)) @ rng.normal(size=(size, 70_001))
+    weights = rng.exponential(size=70_001) * (rng.random(70_001) < 0.9)
+    got = Scatter.of(data, weights)
+    want = np.atleast_2d(np.cov(data, aweights=weights, ddof=0))
+    np.testing.assert_allclose(got.triangular.T @ got.triangular / got.weight, want, atol=1e-9)
+    np.testing.assert_allclose(got.mean, np.average(data, axis=1, weights=weights), rtol=1e-13)
