@@ -131,6 +131,23 @@ def _visit_together(
     return {name: sweep.visit(parts[name[0]]) for name, sweep in sweeps.items() if name[0] in parts}
 
 
+def through(program: Program[T], prepare: Callable[[Any], Any]) -> Program[T]:
+    """The program, with its sweeps visiting `prepare(block)` in place of each block."""
+    reply = None
+    while True:
+        try:
+            request = program.send(reply)
+        except StopIteration as end:
+            return end.value
+        if isinstance(request, Sweep):
+            request = Sweep(partial(on_prepared, prepare, request.visit), request.name)
+        reply = yield request
+
+
+def on_prepared(prepare: Callable[[Any], Any], visit: Callable[[Any], Any], block: Any) -> Any:
+    return visit(prepare(block))
+
+
 def answer_here(request: Request, blocks: Sequence[Any]) -> Any:
     if isinstance(request, Fanout):
         return [request.work(item) for item in request.items]

@@ -18,13 +18,14 @@ from bbdask.posterior.result import Posterior
 
 
 def fit(args: Namespace) -> None:
-    from bbdask.methods.base.method import ranked_methods  # slow, and `show` can do without
+    from bbdask.methods.base.method import ranked_methods, specification  # `show` needs neither
 
     model, name = _model(args), args.method or "auto"
     options = _given(args, parser.OF_METHODS)
     for option in options:
         if not _takes(name, option):
-            best_first = ["auto", *(kind.name for kind in ranked_methods(model)), *parser.METHODS]
+            ranked = (kind.name for kind in ranked_methods(specification(model, {})))
+            best_first = ["auto", *ranked, *parser.METHODS]
             suited = " or ".join(each for each in dict.fromkeys(best_first) if _takes(each, option))
             raise UsageError(f"{flag(option)} does not suit --method {name}; it is for {suited}")
     in_subsets = _takes(name, "coverage") or options.keys() & {"subset_size", "gamma"}
@@ -98,7 +99,8 @@ def _model(args: Namespace) -> Functional:
     [(name, value)] = _given(args, parser.MODELS).items()
     options = _given(args, parser.OF_MODELS)
     for option in options:
-        suited = ["quantile", "quantile_regression"] if option == "q" else ["mixed"]
+        kinds = {each: getattr(bb, kind) for each, (kind, _) in parser.MODELS.items()}
+        suited = [each for each, kind in kinds.items() if option in signature(kind).parameters]
         if name not in suited:
             others = " or ".join(map(flag, suited))
             raise UsageError(f"{flag(option)} does not suit {flag(name)}; it is for {others}")

@@ -18,7 +18,7 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "correlation": ("Correlation", {"nargs": 2, "metavar": ("A", "B"), "help": "Pearson's"}),
     "ratio": ("Ratio", {"nargs": 2, "metavar": ("A", "B"), "help": "the mean of A over that of B"}),
     "quantile": ("Quantile", {"help": "quantiles at the levels --q"}),
-    "linear": ("Linear", {"metavar": "FORMULA", "help": "least squares: 'y ~ x + z'"}),
+    "linear": ("Linear", {"metavar": "FORMULA", "help": "least squares: 'y ~ x + z | id'"}),
     "logistic": ("Logistic", {"metavar": "FORMULA", "help": "logistic regression"}),
     "poisson": ("Poisson", {"metavar": "FORMULA", "help": "Poisson regression"}),
     "iv": ("IV", {"metavar": "FORMULA", "help": "two-stage least squares: 'y ~ x + [d ~ z]'"}),
@@ -97,6 +97,8 @@ Flags = dict[str, tuple[dict[str, Any], str]]
 
 OF_MODELS: Flags = {
     "q": (SEVERAL | {"type": number}, "levels between 0 and 1 (default: 0.5)"),
+    "offset": ({"metavar": "TERM"}, "a term whose coefficient is 1: 'log(exposure)'"),
+    "trials": (COLUMN, "for --logistic, whose outcome then counts the successes"),
     "groups": (COLUMN, "the groups of --mixed"),
     "random": ({"metavar": "TERMS"}, "the random effects of --mixed: '1 + x' (default: '1')"),
 }
@@ -106,6 +108,7 @@ OF_METHODS: Flags = {
     "seed": (WHOLE, "by default a random one, which is reported"),
     "cluster": (COLUMN, "rows with equal values share a weight"),
     "weights": (COLUMN, "sampling weights"),
+    "counts": (COLUMN, "the observations that a row stands for"),
     "by": (COLUMN, "one posterior for each value, drawn jointly"),
     "missing": ({"choices": ("drop", "raise")}, "rows that lack a value (default: drop and count)"),
     "checkpoint": (FOLDER, "the same command resumes from it"),
@@ -122,7 +125,17 @@ OF_METHODS: Flags = {
     "cov": ({"choices": ("sandwich", "model")}, "for asymptotic (default: sandwich)"),
     "progress": (EITHER, "a bar on standard error (default: in a terminal)"),
 }
-OF_PLAN = ("budget", "draws", "subset_size", "gamma", "shuffled", "cluster", "weights", "by")
+OF_PLAN = (
+    "budget",
+    "draws",
+    "subset_size",
+    "gamma",
+    "shuffled",
+    "cluster",
+    "weights",
+    "counts",
+    "by",
+)
 OF_SHUFFLE: Flags = {
     "to": ({"type": _nonempty, "metavar": "STORE", "required": True}, "a folder or URL to write"),
     "subset_size": (WHOLE, "rows, or clusters, in a subset (default: n^0.8, up to 64 MB)"),

@@ -3,13 +3,17 @@
 from collections.abc import Iterable
 from typing import Any
 
-from bbdask.errors import InputError, InputTypeError, listing
+from bbdask.errors import InputError, InputTypeError, listing, option
 
 
 def text(value: Any, argument: str) -> str:
     if not isinstance(value, str):
         raise InputTypeError(f"{argument} must be a string, not {type(value).__name__}")
     return value
+
+
+def optional_text(value: Any, name: str) -> str | None:
+    return None if value is None else text(value, option(name))
 
 
 def function(value: Any, argument: str) -> Any:

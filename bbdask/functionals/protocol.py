@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bbdask.errors import InputError, option
 from bbdask.records import record
@@ -19,8 +20,14 @@ from bbdask.weights.tiles import KeyedWeights, Weights
 
 # The draws are taken in batches, so that a sweep's total has at most so many numbers.
 MAX_DRAW_SUMS = 2**23
+# The same for `Fit.state_per_draw`. Each batch takes several sweeps, so it is larger.
+MAX_STATE = 2**24
 # A solver may look at all the draws of a run of this many, to learn the posterior's scale.
 NEIGHBOURS = 16
+
+
+class NeedsDummiesError(Exception):
+    """Sums of a coded design would lose too many digits. It must be fitted again, written out."""
 
 
 @dataclass(frozen=True)
@@ -36,12 +43,18 @@ class Formula:
 
     With `instruments`, the formula holds `[d ~ z]`, and the parts are "terms" (the exogenous
     ones), "instruments", "endogenous", "outcome". With `random`, the right side of a formula,
-    they are "random", "terms", "outcome".
+    they are "random", "terms", "outcome". An offset is taken off the outcome or, with
+    `offset_apart`, is a part "offset" just before it. Absorbed factors are a first part, "effects".
     """
 
     text: str
     instruments: bool = False
     random: str | None = None
+    #: A column or an expression, beside any `offset(...)` in the text.
+    offset: str | None = None
+    offset_apart: bool = False
+    #: Why no factor may follow a `|`; empty if they may.
+    cannot_absorb: str = "only Linear, IV and Poisson absorb effects"
 
 
 @dataclass(frozen=True)
@@ -59,10 +72,28 @@ class Layout:
     """The names of a block's variables, part by part, in the order they are stacked."""
 
     parts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    #: For each of the "effects", its number of levels. The data numbers them all in one series.
+    levels: tuple[int, ...] = ()
+    #: If not 0, the "terms" and "instruments" are *coded*: a row has at most so many that are not
+    #: zero. The data then holds which those are, then their values, and then the other parts.
+    entries: int = 0
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(name for names in self.parts.values() for name in names)
+
+    @property
+    def regressors(self) -> int:
+        """The number of variables that can be coded."""
+        return len(self.parts.get("terms", ())) + len(self.parts.get("instruments", ()))
+
+    @property
+    def width(self) -> int:
+        """The length of the first axis of `Block.data`."""
+        return len(self.names) + (2 * self.entries - self.regressors if self.entries else 0)
+
+    def without_effects(self) -> "Layout":
+        return Layout({part: names for part, names in self.parts.items() if part != "effects"})
 
     def span(self, part: str) -> slice:
         """Where a part lies along the first axis of `Block.data`."""
@@ -111,6 +142,18 @@ class Block:
 
 # A block's ∂estimate/∂weight at the mean weights, terms × rows.
 Influence: TypeAlias = Callable[[Block], np.ndarray]
+
+
+@dataclass(frozen=True)
+class SparseInfluence:
+    """An `Influence` that is `slopes` times scores, of which a row has few that are not zero."""
+
+    #: A block's scores, rows × columns of `slopes`.
+    scores: Callable[[Block], sparse.csr_array]
+    slopes: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return (self.scores(block) @ self.slopes.T).T
 
 
 @dataclass(frozen=True)
@@ -165,8 +208,9 @@ class Summands:
     A row's leverage is its share of the fit's curvature; those of all rows sum to about the terms.
     """
 
-    #: A block's summands × rows in a new array, and its leverages, both before any weight.
-    of: Callable[[Block], tuple[np.ndarray, np.ndarray]]
+    #: A block's summands × rows in a new array, and its leverages, both before any weight. If
+    #: `coded`, the summands are a sparse rows × summands, with as many entries in every row.
+    of: Callable[[Block], tuple[Any, np.ndarray]]
     #: `Fit.roots` for some draws. Its sweeps visit just the rows kept whole, of which there may
     #: be none. If the fit is not `smooth` they visit every row, under its bucket's weight.
     roots: Callable[[np.ndarray, BucketNoise], Program[np.ndarray]]
@@ -181,6 +225,9 @@ class Summands:
     rank_one: bool = False
     #: Whether the scores bend in θ. `roots` then sees a sample of the light rows, without noise.
     curved: bool = False
+    coded: bool = False
+    #: By term, in sds, the error of whatever else `roots` holds still, such as absorbed effects.
+    error: np.ndarray | float = 0.0
 
     @property
     def width(self) -> int:
@@ -199,6 +246,11 @@ class Fit(ABC):
     estimate: np.ndarray
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @property
+    def state_per_draw(self) -> int:
+        """The numbers that a draw carries through many sweeps, if they are too many to save."""
+        return 0
 
     @abstractmethod
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
@@ -261,6 +313,10 @@ class Functional(ABC):
     out_of_core: bool = True
     #: False if the posterior is lumpy, so that it is not expected to match the sandwich.
     smooth: bool = True
+    #: True if `fit` takes a coded layout. It may then raise `NeedsDummiesError`.
+    takes_codes: bool = False
+    #: A column of which the outcome counts the successes. `fit` sees them as rows of 1 and 0.
+    trials: str | None = None
 
     @property
     def subjects(self) -> str | None:

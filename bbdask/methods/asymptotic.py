@@ -75,6 +75,13 @@ class Asymptotic(SizedMethod):
                 f"{option('cov', 'model')} ignores clusters; with {option('cluster=')}, use "
                 f"{option('cov', 'sandwich')}"
             )
+        if (self.subset_size or self.gamma) and (reason := self.refusal_in_subsets(self.spec)):
+            raise InputError(reason)
+        if self.spec.count_columns and not functional.smooth:
+            raise InputError(
+                f"rows with {option('counts=')} are ties, among which a quantile has no normal "
+                "limit; use lossless"
+            )
         if not functional.out_of_core:
             raise InputError(
                 f"asymptotic has no covariance for {type(functional).__name__}; use lossless, or "
@@ -133,6 +140,8 @@ class Asymptotic(SizedMethod):
     def _from_subsets(self, engine: Engine, table: Table) -> Posterior:
         """ANS: the subsets' sds averaged, and held against the whole table's."""
         problem, reader = self.set_up(engine, table)
+        if self.spec.absorbs:
+            self.require_panels(engine, problem, reader, self.asked_size(problem.census.units) or 0)
         with shuffled_rows(engine, problem, table, reader, self.shuffled) as rows:
             size = self.asked_size(rows.index.units)
             assert size is not None
@@ -232,7 +241,7 @@ def asymptotic(
         As for `blbb`.
     prior : None
         A prior is refused: this approximation ignores priors.
-    seed, cluster, weights, by, missing, checkpoint, progress, compute
+    seed, cluster, weights, counts, by, missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

@@ -53,7 +53,7 @@ class Bootstrap(Method):
 
     @property
     def _methods(self) -> list[Method]:
-        return [self._as(kind) for kind in ranked_methods(self.spec.functional)]
+        return [self._as(kind) for kind in ranked_methods(self.spec)]
 
     def _choose(self, engine: Engine, table: Table) -> Method:
         """The method to run, with its `reason`."""
@@ -79,12 +79,15 @@ class Bootstrap(Method):
                 late.append((forecast.seconds, whole))
         others = {method.name: method for method in methods if not method.sees_every_row}
         forecasts = {n: replace(each, budget=left).forecast(planner) for n, each in others.items()}
-        best, *challengers = others
         why, cost = "", ". ".join(costs)
+        quickest = min(late, key=itemgetter(0), default=None)
+        if not others:
+            reason = f"{cost}, and this run needs every row."
+            return replace(quickest[1] if quickest else exact, reason=reason)
+        best, *challengers = others
         for challenger in challengers:
             best, why = _better(best, challenger, forecasts)
         # The others' forecasts include any shuffle, so none is begun that costs more than this.
-        quickest = min(late, key=itemgetter(0), default=None)
         if quickest and quickest[0] <= MARGIN * forecasts[best].seconds:
             reason = f"{cost}, and no part of the rows would be much quicker than all of them."
             return replace(quickest[1], reason=reason)
@@ -174,7 +177,7 @@ def bootstrap(
         For all but `blbb`, which takes 100 in each subset.
     shuffled : bool, default False
         As for `blbb`.
-    tolerance, seed, cluster, weights, by, prior, missing, checkpoint, progress, compute
+    tolerance, seed, cluster, weights, counts, by, prior, missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

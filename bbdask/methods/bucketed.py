@@ -6,9 +6,8 @@ from typing import Any, Literal, Unpack, overload
 from dask.delayed import Delayed
 
 from bbdask.data.table import Table
-from bbdask.errors import InputError
 from bbdask.functionals.protocol import Functional, Summands
-from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable
+from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable, fitted_table
 from bbdask.methods.base.public import public
 from bbdask.methods.buckets import draws as bucket_draws
 from bbdask.methods.buckets.reduced import Reduced
@@ -28,9 +27,10 @@ from bbdask.methods.lossless import Lossless, LosslessOptions
 from bbdask.methods.passes.fits import each_group, errors_among, fitted
 from bbdask.methods.passes.preview import MAX_WIDTH, MIN_TABLE_ROWS, set_up_ahead
 from bbdask.methods.passes.sweeper import Sweeper
-from bbdask.methods.passes.whole import WholeTable, fit_whole, whole_table
+from bbdask.methods.passes.whole import WholeTable
 from bbdask.methods.planning.planner import Forecast, Planner
 from bbdask.methods.setup import memory
+from bbdask.methods.setup.specification import Specification
 from bbdask.posterior.result import Posterior
 from bbdask.runtime.engine import Engine
 
@@ -52,12 +52,9 @@ class Bucketed(EveryRowMethod):
 
     buckets: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.refusal(self.spec.functional):
-            raise InputError(self.refusal(self.spec.functional))
-
     @classmethod
-    def refusal(cls, functional: Functional) -> str:
+    def refusal(cls, spec: Specification) -> str:
+        functional = spec.functional
         if functional.out_of_core:
             return ""
         return (
@@ -72,8 +69,10 @@ class Bucketed(EveryRowMethod):
         problem, reader, ahead = set_up_ahead(engine, self.spec, table, early.rider_for)
         self.claim_checkpoint(engine, problem)
         starts = early.starts if ahead.first_total is not None else {}
-        with whole_table(engine, problem, table, reader) as rows:
-            state = FittedTable(rows.context, *fit_whole(rows, ahead.first_total, starts))
+        with fitted_table(engine, problem, table, reader, ahead.first_total, starts) as (
+            rows,
+            state,
+        ):
             try:
                 return self._draw(rows, state, early, ahead.rider_total)
             except _NotByBucketsError as cause:
@@ -102,6 +101,8 @@ class Bucketed(EveryRowMethod):
         problem = rows.context.problem
         if small := self._small(problem.census.rows, problem.census.units):
             raise _NotByBucketsError(small)
+        if problem.roles.counts and not (problem.clustered or problem.functional.smooth):
+            raise _NotByBucketsError("A quantile's rows with counts cannot share a weight")
         programs = {group: fit.summands() for group, fit in fitted(state.fits).items()}
         summands: dict[int, Summands] = rows.run(each_group(programs), "fitting", save=True)
         if errors_among(summands) or None in summands.values():
@@ -222,7 +223,9 @@ def bucketed(
         if the table is small, or the error would pass 1% of an sd, `lossless` runs instead and the
         result's `reason` says so. Given a number, the buckets are always used, with a warning if
         the error passes 1%.
-    draws, tolerance, seed, cluster, weights, by, prior, missing, checkpoint, progress, compute
+    draws, tolerance, seed, cluster, weights, counts, by, prior
+        As for `lossless`.
+    missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

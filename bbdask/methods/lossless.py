@@ -8,19 +8,14 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bbdask.data.table import Table
-from bbdask.functionals.protocol import Functional
-from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable
+from bbdask.functionals.linalg.products import batches
+from bbdask.functionals.protocol import MAX_STATE, Functional
+from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable, fitted_table
 from bbdask.methods.base.public import public
 from bbdask.methods.passes.fits import fitted, over_chunks, resumed
 from bbdask.methods.passes.sandwich import influence_sums
 from bbdask.methods.passes.sweeper import Sweeper, open_and_visit, reader_for
-from bbdask.methods.passes.whole import (
-    WholeTable,
-    fit_whole,
-    prior_pieces,
-    table_pieces,
-    whole_table,
-)
+from bbdask.methods.passes.whole import WholeTable, prior_pieces, table_pieces
 from bbdask.methods.planning.planner import Forecast, Planner
 from bbdask.methods.setup import memory
 from bbdask.methods.setup.options import RunOptions
@@ -51,27 +46,42 @@ class Lossless(EveryRowMethod):
 
     def run(self, engine: Engine, table: Table) -> Posterior:
         problem, reader, first_total = self.set_up_ahead(engine, table)
-        with whole_table(engine, problem, table, reader) as rows:
-            return self.draw(rows, FittedTable(rows.context, *fit_whole(rows, first_total)))
+        with fitted_table(engine, problem, table, reader, first_total) as (rows, state):
+            return self.draw(rows, state)
 
     def draw(
         self, rows: Sweeper[WholeTable], state: FittedTable, first_total: Any = None
     ) -> Posterior:
         """Make the draws and report. A lazy run has made their first sweep already."""
 
-        def some(draws: range) -> Drawn:
+        carried = sum(fit.state_per_draw for fit in fitted(state.fits).values())
+
+        def batch(draws: range) -> dict[Name, Any]:
             program = resumed(_resample(state, draws), first_total)
             sweeper = replace(rows, pieces=[*rows.pieces, *prior_pieces(self.spec.prior, draws)])
-            found = sweeper.run(program, "drawing", save=True)
-            roots = {group: value for (group, what), value in found.items() if what == "roots"}
-            return roots, {g: sums[1.0] for (g, _), sums in found.items() if isinstance(sums, dict)}
+            if not carried:
+                return sweeper.run(program, "drawing", save=True)
+            request = "draws", draws.start, draws.stop, state.fits
+            return rows.engine.once(request, partial(sweeper.run, program, "drawing"))
+
+        def some(draws: range) -> Drawn:
+            runs = batches(len(draws), carried, MAX_STATE) if carried else [slice(None)]
+            first, *others = (batch(draws[run]) for run in runs)
+            roots = {
+                group: np.concatenate([value, *(one[group, what] for one in others)])
+                if others
+                else value
+                for (group, what), value in first.items()
+                if what == "roots"
+            }
+            return roots, {g: sums[1.0] for (g, _), sums in first.items() if isinstance(sums, dict)}
 
         return self.draw_and_report(rows.engine, state, some)
 
     def lazy(self, table: Table) -> Delayed:
         """A task to fit, one for each chunk's share of the draws, and one to finish."""
         columns = self.columns(table)
-        if self.spec.functional.subjects or self.checkpoint or self.tolerance:
+        if self.spec.functional.subjects or self.spec.absorbs or self.checkpoint or self.tolerance:
             return super().lazy(table)
         reader = reader_for(table, columns)
         if not lazy.can_stage(reader.graph):
@@ -80,8 +90,8 @@ class Lossless(EveryRowMethod):
         def fit() -> FittedTable:
             engine = Engine()
             problem, own_reader = self.set_up(engine, table)
-            with whole_table(engine, problem, table, own_reader) as rows:
-                return FittedTable(rows.context, *fit_whole(rows), engine.elapsed)
+            with fitted_table(engine, problem, table, own_reader) as (_, state):
+                return replace(state, elapsed=engine.elapsed)
 
         def finish(state: FittedTable, total: Any) -> Posterior:
             return self.draw(state.whole.sweeper(Engine(), reader), state, total)
@@ -158,6 +168,9 @@ def lossless(
         A column whose equal values share a weight.
     weights : str, optional
         A column of sampling weights, which multiply the random ones.
+    counts : str, optional
+        A column with the number of separate observations that each row stands for. The posterior
+        is that of the table with the rows repeated.
     by : str, optional
         A column with up to 1,000 values: one posterior for each, drawn jointly.
     prior : DirichletProcess, optional

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bbdask.data.sources import table
 from bbdask.functionals.protocol import Functional
-from bbdask.methods.base.method import ranked_methods
+from bbdask.methods.base.method import ranked_methods, specification
 from bbdask.methods.base.public import public
 from bbdask.methods.blbb import BLBB
 from bbdask.methods.planning.planner import PILOT_SECONDS, Planner
@@ -30,7 +30,9 @@ def plan(functional: Functional, data: Any, **options: Unpack[PlanOptions]) -> p
 
     Parameters
     ----------
-    functional, data, budget, draws, subset_size, gamma, shuffled, cluster, weights, by, prior
+    functional, data, cluster, weights, counts, by, prior
+        As for `lossless`.
+    budget, draws, subset_size, gamma, shuffled
         As for the methods. Each method reads `draws` in its own way.
 
     Returns
@@ -47,7 +49,9 @@ def plan(functional: Functional, data: Any, **options: Unpack[PlanOptions]) -> p
     >>> bb.plan(bb.Mean(), np.arange(10_000.0), gamma=0.75)["subset_size"].tolist()
     [10000, 1000, 1000, 10000]
     """
-    methods = [kind.of(functional, options) for kind in ranked_methods(functional)]
+    methods = [
+        kind.of(functional, options) for kind in ranked_methods(specification(functional, options))
+    ]
     with tuned_process():
         planner = Planner(Engine(), methods[0].spec, table(data), PILOT_SECONDS)
         forecasts = [asdict(method.forecast(planner)) for method in methods]

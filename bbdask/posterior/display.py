@@ -47,7 +47,7 @@ def title_of(run: Run) -> str:
 
 def facts_of(sample: Sample, run: Run) -> Lines:
     rows = f"{run.n:,} used, {run.n_dropped:,} dropped"
-    for option, verb in (("cluster", "clustered"), ("weights", "weighted")):
+    for option, verb in (("cluster", "clustered"), ("weights", "weighted"), ("counts", "counted")):
         if option in run.options:
             rows += f", {verb} by {run.options[option]}"
     if run.sample_coverage < 1:

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +38,7 @@ class Engine:
         owner = getattr(self._get, "__self__", None)
         distributed = sys.modules.get("distributed")
         self.client = owner if distributed and isinstance(owner, distributed.Client) else None
-        self._saved_folds = 0
+        self._entries = 0
 
     @property
     def elapsed(self) -> float:
@@ -86,8 +86,7 @@ class Engine:
         only if it is given the `request` that it answers.
         """
         checkpoint = None if request is None else self.checkpoint
-        entry, request = f"round-{self._saved_folds:05d}", (request, len(pieces))
-        self._saved_folds += checkpoint is not None
+        entry, request = "" if checkpoint is None else self._next_entry(), (request, len(pieces))
         done, stack = (checkpoint and checkpoint.load(entry, request)) or (0, [])
         # Each wave reruns what a source's chunks share, such as a join: too dear for a bar.
         in_waves = checkpoint is not None or (bars.wanted(self.progress) and not source)
@@ -113,6 +112,19 @@ class Engine:
         for _, part in reversed(stack):
             total = add(part, total)
         return total
+
+    def once(self, request: Any, make: Callable[[], Any]) -> Any:
+        """What `make` gives, saved as the answer to a request. Its own folds must not be saved."""
+        if self.checkpoint is None:
+            return make()
+        entry = self._next_entry()
+        if (value := self.checkpoint.load(entry, request)) is None:
+            self.checkpoint.save(entry, value := make(), request)
+        return value
+
+    def _next_entry(self) -> str:
+        self._entries += 1
+        return f"round-{self._entries - 1:05d}"
 
     @property
     def wave_seconds(self) -> float:

@@ -1,4 +1,4 @@
-"""Branch-free float32 functions. Numba's own are library calls, which stop a loop vectorising."""
+"""Branch-free functions, most in float32. Numba's own would stop a loop vectorising."""
 
 from typing import Any
 
@@ -21,6 +21,22 @@ def log(x: Any) -> Any:
     z = s * s
     series = f32(2) + z * (f32(2 / 3) + z * (f32(2 / 5) + z * (f32(2 / 7) + z * f32(2 / 9))))
     return f32(exponent) * f32(0.6931471805599453) + s * series
+
+
+@inline
+def exp(x: Any) -> Any:
+    """eˣ of a float64, to a few units in the last place. x is clipped to ±700."""
+    # x = k·log 2 + r. Adding 1.5·2⁵² rounds to k, and leaves it in the low bits.
+    x = min(max(x, -700.0), 700.0)
+    shifted = np.float64(x * 1.4426950408889634 + 6755399441055744.0)
+    k = shifted - 6755399441055744.0
+    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    tail = 1 / 40320 + r * (
+        1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
+    )
+    tail = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * tail)))
+    scale = np.int64((shifted.view(np.int64) + 1023) << 52).view(np.float64)
+    return scale * (1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * tail))))
 
 
 @inline

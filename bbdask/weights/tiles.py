@@ -13,11 +13,20 @@ import pandas as pd
 from bbdask.records import record
 from bbdask.weights.compiling import kernel
 from bbdask.weights.dots import MAX_COLUMNS, aligned
-from bbdask.weights.variates import add_noise_sums, fill_exponential, fill_first_gammas, fill_gamma
+from bbdask.weights.variates import (
+    add_noise_sums,
+    fill_exponential,
+    fill_exponential_rows,
+    fill_first_gammas,
+    fill_gamma,
+)
 
 # 2 MB of float32: within a last-level cache, and long work between two turns at the GIL.
 TILE_CELLS = 2**19
 SLAB_ROWS = 512
+# A tile that is laid out by row has at most so many draws and rows.
+LANES, LANE_ROWS = 64, 1024
+_BY_ROW = ("units", "scale", "counts")
 # Rows are summed by cluster first where that leaves this many times fewer weights to make, for
 # at least so many draws, in sums of at most so many numbers.
 MIN_CLUSTER_ROWS, MIN_CLUSTER_DRAWS, MAX_CLUSTER_SUMS = 2, 16, 2**23
@@ -43,6 +52,11 @@ class Weights(ABC):
         """True only if no two rows share their variate."""
         return True
 
+    @property
+    def observations(self) -> int:
+        """How many have weight."""
+        return int(np.count_nonzero(self.mean))
+
     @abstractmethod
     def slabs(self, size: int = SLAB_ROWS) -> Iterator[slice]:
         """Runs of at most `size` rows that cover the block."""
@@ -59,6 +73,10 @@ class Weights(ABC):
     def take(self, rows: np.ndarray) -> "Weights":
         """The weights of the rows at these rising positions."""
 
+    def scaled(self, factors: np.ndarray) -> "Weights":
+        """These weights, each row's times its factor."""
+        raise NotImplementedError
+
     def dense(self, draws: np.ndarray) -> np.ndarray:
         """The whole weights, draws × rows in float64. Mind the size."""
         out = np.tile(self.mean, (len(draws), 1))
@@ -67,6 +85,16 @@ class Weights(ABC):
                 out[at, rows] += tile
         # Rounding must not take the smallest weights to zero or below.
         return np.maximum(out, self.mean * 2.0**-25, out=out)
+
+    def by_row(self, draws: np.ndarray | None) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of rows, each with its whole weights as rows × draws in float64.
+
+        For work that goes row by row, with up to `LANES` draws side by side. With no `draws` there
+        is one column, the mean. A tile is the caller's to overwrite, and valid until the next one.
+        """
+        for rows in self.slabs(LANE_ROWS if draws is not None else LANE_ROWS * LANES):
+            own = self.take(np.arange(rows.start, rows.stop))
+            yield rows, (own.mean[None] if draws is None else own.dense(draws)).T.copy()
 
     def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
         """Σᵢ noise[d, i]·features[:, i], draws × width in float64.
@@ -98,18 +126,38 @@ class KeyedWeights(Weights):
     scale: np.ndarray | None = None
     #: Held at their mean in every draw.
     still: bool = False
+    #: The observations that each row stands for. `scale` is that of them all together.
+    counts: np.ndarray | None = None
+    #: Whether each of those has a variate of its own, so that a row's is Gamma(count)/count.
+    apart: bool = False
 
     @classmethod
     def joined(cls, parts: Sequence[Any]) -> "KeyedWeights":
         """The rows of several, which differ in nothing else."""
-        scale = None if parts[0].scale is None else np.concatenate([part.scale for part in parts])
-        return replace(parts[0], units=np.concatenate([part.units for part in parts]), scale=scale)
+        by_row = (name for name in _BY_ROW if getattr(parts[0], name) is not None)
+        joined: Any = {name: np.concatenate([getattr(p, name) for p in parts]) for name in by_row}
+        return replace(parts[0], **joined)
 
     @cached_property
     def mean(self) -> np.ndarray:
         if self.scale is None:
             return np.full(len(self.units), float(self.shape))
         return self.scale * self.shape
+
+    @property
+    def own_counts(self) -> np.ndarray | None:
+        """The independent observations in each row, if that is not one."""
+        return self.counts if self.apart else None
+
+    @property
+    def observations(self) -> int:
+        weighted = self.mean > 0
+        return int(np.count_nonzero(weighted) if self.counts is None else self.counts @ weighted)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """By row, the sd of its weight in a whole table. A sandwich multiplies the scores by it."""
+        return self.mean if self.own_counts is None else self.mean / np.sqrt(self.own_counts)
 
     @property
     def one_per_row(self) -> bool:
@@ -132,13 +180,27 @@ class KeyedWeights(Weights):
                 buffer = np.empty((4 * len(quads), len(units)), np.float32)
             if self.shape == 1:
                 fill_exponential(buffer, units, scale, quads, key)
+                if self.own_counts is not None:
+                    _count_in(buffer, self.own_counts[rows], units, scale, quads, key)
             else:
                 needed = picks.stop if isinstance(picks, slice) else 4 * len(quads)
                 fill_gamma(buffer, units, scale, quads, key, float(self.shape), needed)
             yield slice(start, start + len(wanted)), buffer[picks]
 
+    def by_row(self, draws: np.ndarray | None) -> Iterator[tuple[slice, np.ndarray]]:
+        if draws is None or self.still or self.apart or self.shape != 1:
+            yield from super().by_row(draws)
+            return
+        (quads, picks), key = _quads(draws), np.uint64(self.key)
+        units, scale = np.require(self.units, np.uint64, ["C", "W"]), np.array(self.mean)
+        tile = aligned((min(LANE_ROWS, len(units)), 4 * len(quads)), np.float64)
+        for rows in self.slabs(LANE_ROWS):
+            own = tile[: rows.stop - rows.start]
+            fill_exponential_rows(own, units[rows], scale[rows], quads, key)
+            yield rows, np.ascontiguousarray(own[:, picks])
+
     def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
-        if len(draws) < MIN_CLUSTER_DRAWS or self.still or self.one_per_row:
+        if len(draws) < MIN_CLUSTER_DRAWS or self.still or self.apart or self.one_per_row:
             return self._perturb_rows(features, width, draws, dtype)
         codes, clusters = pd.factorize(self.units)
         if len(clusters) > min(len(codes) // MIN_CLUSTER_ROWS, MAX_CLUSTER_SUMS // width):
@@ -155,7 +217,7 @@ class KeyedWeights(Weights):
     ) -> np.ndarray:
         # A tile or two gain too little to be worth compiling another loop for.
         few = len(draws) < 4 or len(self.units) * len(draws) <= 2 * TILE_CELLS
-        if few or self.still or dtype is not np.float32 or width > MAX_COLUMNS:
+        if few or self.still or self.apart or dtype is not np.float32 or width > MAX_COLUMNS:
             return super().perturb(features, width, draws, dtype)
         quads, picks = _quads(draws)
         total = np.zeros((4 * len(quads), width))
@@ -195,12 +257,32 @@ class KeyedWeights(Weights):
         return out
 
     def take(self, rows: np.ndarray | slice) -> "KeyedWeights":
-        scale = None if self.scale is None else self.scale[rows]
-        return KeyedWeights(self.units[rows], self.key, self.shape, scale, self.still)
+        scale, counts = (None if own is None else own[rows] for own in (self.scale, self.counts))
+        units = self.units[rows]
+        return KeyedWeights(units, self.key, self.shape, scale, self.still, counts, self.apart)
+
+    def scaled(self, factors: np.ndarray) -> "KeyedWeights":
+        return replace(self, scale=factors * (1.0 if self.scale is None else self.scale))
 
     def as_exponential(self) -> "KeyedWeights":
         """The same mean with Exp(1) variates, so √shape times the noise."""
         return KeyedWeights(self.units, self.key, 1.0, self.mean)
+
+
+def _count_in(
+    noise: np.ndarray,
+    counts: np.ndarray,
+    units: np.ndarray,
+    scale: np.ndarray,
+    quads: np.ndarray,
+    key: np.uint64,
+) -> None:
+    """Give the rows that stand for several observations the noise of their sum."""
+    if len(several := np.flatnonzero(counts > 1)):
+        shapes, own = counts[several], np.empty((4 * len(quads), len(several)), np.float32)
+        each = (scale[several] / shapes).astype(np.float32)
+        fill_gamma(own, units[several], each, quads, key, 1.0, len(own), shapes)
+        noise[: len(own), several] = own
 
 
 @kernel

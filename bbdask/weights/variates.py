@@ -55,6 +55,31 @@ def fill_exponential(
                 row[i] = _exponential(word[i]) * scale[i] - scale[i]
 
 
+@kernel
+def fill_exponential_rows(
+    out: np.ndarray, units: np.ndarray, scale: np.ndarray, quads: np.ndarray, key: np.uint64
+) -> None:
+    """The whole weights scale·w, as units × draws. A few units at a time make the loops long."""
+    step, width = max(1, 256 // len(quads)), len(quads)
+    each_unit, each_quad = np.empty(step * width, np.uint64), np.empty(step * width, np.uint64)
+    words, variates = np.empty(4 * step * width, np.uint32), np.empty(4 * step * width, np.float32)
+    for j in range(len(each_quad)):
+        each_quad[j] = quads[j % width]
+    for at in range(0, len(units), step):
+        count = min(step, len(units) - at)
+        for i in range(count):
+            each_unit[i * width : (i + 1) * width] = units[at + i]
+        for j in range(count * width):
+            a, b, c, d = philox(each_unit[j], each_quad[j], _FIRST_TRY, key)
+            words[4 * j], words[4 * j + 1], words[4 * j + 2], words[4 * j + 3] = a, b, c, d
+        for j in range(4 * count * width):
+            variates[j] = _exponential(words[j])
+        for i in range(count):
+            row, own, factor = out[at + i], variates[4 * width * i :], scale[at + i]
+            for j in range(len(row)):
+                row[j] = own[j] * factor
+
+
 @inline
 def _top_24_bits(word: Any) -> Any:
     return f32(np.int32(np.uint32(word >> _BYTE))) * f32(2.0**-24)
@@ -106,14 +131,19 @@ def fill_gamma(
     key: np.uint64,
     shape: float,
     rows: int,
+    shapes: np.ndarray | None = None,
 ) -> None:
     """Gamma(shape ≥ 1): a vector loop proposes, and a scalar one settles the few in doubt.
 
-    Only the first `rows` rows are filled, as SDBB wants one draw of the four.
+    Only the first `rows` rows are filled, as SDBB wants one draw of the four. `shapes`, if given,
+    has one for each unit.
     """
     d = shape - 1 / 3
     c32, d32 = f32(1 / math.sqrt(9 * d)), f32(d)
     size = len(units)
+    if shapes is not None:
+        each_d = (shapes - 1 / 3).astype(np.float32)
+        each_c = (1 / np.sqrt(9 * (shapes - 1 / 3))).astype(np.float32)
     words = _word_buffers(size)
     cosines, sines = np.empty(size, np.float32), np.empty(size, np.float32)
     doubts = np.zeros(-(-size // 8) * 8, np.uint8)
@@ -128,12 +158,16 @@ def fill_gamma(
                     cosines[i], sines[i] = _normals(word[i], partner[i])
             normal = sines if lane % 2 else cosines
             for i in range(size):
+                if shapes is not None:
+                    c32, d32 = each_c[i], each_d[i]
                 value, doubts[i] = _proposal(normal[i], word[i], c32, d32)
                 row[i] = value * scale[i]
             for eight in range(len(eights)):
                 if eights[eight]:
                     for i in range(8 * eight, 8 * eight + 8):
                         if doubts[i]:
+                            if shapes is not None:
+                                d = shapes[i] - 1 / 3
                             settled = _settle(normal[i], word[i], units[i], quads[q], lane, key, d)
                             row[i] = settled * scale[i]
 

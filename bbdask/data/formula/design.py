@@ -1,8 +1,8 @@
 """The plan that fills a design matrix, once levels and states are known."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, TypeAlias
@@ -10,17 +10,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from bbdask.data.columns import Columns, row_count
+from bbdask.data.columns import Columns, row_count, take
 from bbdask.data.formula.copying import ONES, copy_columns, is_plain
 from bbdask.data.formula.encoder import Encoder
 from bbdask.data.formula.expressions import Expression
 from bbdask.data.formula.levels import MAX_TERMS, LevelCodes, too_many_levels
-from bbdask.data.formula.nodes import Call, Lookup, Node, errors_in, is_basis
+from bbdask.data.formula.nodes import Call, Lookup, Node, columns_read, errors_in, is_basis
 from bbdask.data.formula.parsing import ParsedFormula
 from bbdask.data.formula.spelling import written
 from bbdask.data.formula.values import as_number, require_finite
 from bbdask.errors import InputError, listing, message_of
 from bbdask.functionals.protocol import Layout
+
+# Factors are held as codes from so many regressors, if those are so many times a row's entries.
+MIN_CODED_TERMS, MIN_CODED_SAVING = 32, 4
+_GIVEN = ("outcome", "offset")
 
 
 @dataclass(frozen=True)
@@ -122,35 +126,47 @@ class TermBlock:
             block[:] = columns
             return columns.dtype.kind != "f" or bool(np.isfinite(block).all())
 
+        if any(isinstance(coding, Dummies) for coding in self.codings):
+            block[:] = 0
+        finite = True
+        for places, entries in self.entries(values):
+            finite &= bool(np.isfinite(entries).all())
+            if isinstance(places, int):
+                block[places] = entries
+            else:
+                block.reshape(-1)[places * rows + np.arange(rows)] = entries
+        return finite
+
+    @property
+    def entry_count(self) -> int:
+        return math.prod(each.width for each in self.codings if not isinstance(each, Dummies))
+
+    def entries(self, values: Sequence[np.ndarray]) -> Iterator[tuple[Any, Any]]:
+        """For each of the entries that a row can have: its variable in the span, and its value.
+
+        Either is an array, or one number for all rows.
+        """
         entry: Any = np.float64(self.scale)
-        cells, stride, dense = None, 1, []
+        places: Any = 0
+        stride, dense = 1, []
         for coding in self.codings:
             if isinstance(coding, Dummies):
                 column, present = coding.locate(values[coding.variable])
-                cells = column * (stride * rows) + (np.arange(rows) if cells is None else cells)
+                places = places + column * stride
                 entry = entry if present is None else entry * present
             else:
                 columns = coding.columns(values[coding.variable])
                 dense.append([(stride * k, column) for k, column in enumerate(columns)])
             stride *= coding.width
-
-        if cells is not None:
-            block[:] = 0
-        finite = True
         for choice in product(*dense):
             first = sum(offset for offset, _ in choice)
-            entries = math.prod((column for _, column in choice), start=entry)
-            finite &= not choice or bool(np.isfinite(entries).all())
-            if cells is None:
-                block[first] = entries
-            else:
-                block[first:].reshape(-1)[cells] = entries
-        return finite
+            yield places + first, math.prod((column for _, column in choice), start=entry)
 
 
 @dataclass(frozen=True, eq=False)
 class DesignEncoder(Encoder):
     variables: tuple[Variable, ...]
+    #: One past the layout's is an offset, to be taken off the outcome.
     spans: tuple[TermBlock, ...]
 
     def __call__(self, columns: Columns) -> np.ndarray:
@@ -165,7 +181,24 @@ class DesignEncoder(Encoder):
             for span in self.spans:
                 if span.start not in copied and not span.fill(out, values):
                     raise self._not_finite(span, out, values)
-        return out
+        return _less_offset(out, self.layout.width)
+
+    def outcome(self, columns: Columns) -> np.ndarray:
+        (span,) = (each for each in self.spans if each.stop == len(self.layout.names))
+        with np.errstate(all="ignore"):
+            return np.asarray(self.variables[span.codings[0].variable](columns), np.float64)
+
+    def coded(self) -> Encoder:
+        regressors = self.layout.regressors
+        entries = sum(span.entry_count for span in self.spans if span.start < regressors)
+        if regressors < max(MIN_CODED_TERMS, MIN_CODED_SAVING * entries):
+            return self
+        return CodedEncoder(replace(self.layout, entries=entries), self.variables, self.spans)
+
+    @property
+    def factor_columns(self) -> list[str]:
+        nodes = (variable.node for variable in self.variables if variable.levels is not None)
+        return [name for node in nodes for name in columns_read(node)]
 
     def factors(self, columns: Columns) -> dict[str, tuple[np.ndarray, tuple[Any, ...]]]:
         with np.errstate(all="ignore"):
@@ -178,7 +211,8 @@ class DesignEncoder(Encoder):
     def _not_finite(self, span: TermBlock, out: np.ndarray, values: list[np.ndarray]) -> InputError:
         block = out[span.start : span.stop]
         bad = ~np.isfinite(block)
-        label, example = self.layout.names[span.start + bad.any(axis=1).argmax()], block[bad][0]
+        names = (*self.layout.names, "offset")
+        label, example = names[span.start + bad.any(axis=1).argmax()], block[bad][0]
         for coding in span.codings:
             variable, found = self.variables[coding.variable], values[coding.variable]
             if isinstance(variable.node, Lookup):
@@ -189,6 +223,35 @@ class DesignEncoder(Encoder):
             f"term {label!r} comes out as {example} in some rows, as after the log of 0 or of a "
             "negative number, a division by 0 or an overflow; remove those rows or change the term"
         )
+
+
+class CodedEncoder(DesignEncoder):
+    """Gives the data of a coded layout."""
+
+    def __call__(self, columns: Columns) -> np.ndarray:
+        count, regressors = self.layout.entries, self.layout.regressors
+        shift, entry = 2 * count - regressors, 0
+        out = np.empty((self.spans[-1].stop + shift, row_count(columns)))
+        with np.errstate(all="ignore"):
+            values = [variable(columns) for variable in self.variables]
+            for span in self.spans:
+                if span.start >= regressors:
+                    replace(span, start=span.start + shift, stop=span.stop + shift).fill(
+                        out, values
+                    )
+                    continue
+                for places, entries in span.entries(values):
+                    out[entry], out[count + entry] = span.start + places, entries
+                    entry += 1
+        if not (finite := np.isfinite(out[count:]).all(axis=0)).all():
+            super().__call__(take(columns, np.flatnonzero(~finite)[:1]))  # which names the cause
+        return _less_offset(out, self.layout.width)
+
+
+def _less_offset(data: np.ndarray, width: int) -> np.ndarray:
+    if len(data) > width:
+        data[width - 1] -= data[width]
+    return data[:width]
 
 
 def build_encoder(variables: Sequence[Variable], model: ParsedFormula) -> DesignEncoder:
@@ -211,6 +274,8 @@ def build_encoder(variables: Sequence[Variable], model: ParsedFormula) -> Design
                 spans.append(TermBlock(start, start + len(fresh), codings, one.scale))
                 names += fresh
         layout[part] = tuple(names)
+    if list(layout)[-1] == "offset":
+        del layout["offset"]
     if "outcome" in parts:
         _check_names(layout)
     return DesignEncoder(Layout(layout), tuple(variables), tuple(spans))
@@ -258,7 +323,7 @@ def _coding(
 def _check_width(
     variables: Sequence[Variable], model: ParsedFormula, widths: Mapping[tuple[int, bool], int]
 ) -> None:
-    products = [one for name, part in model.parts.items() if name != "outcome" for one in part]
+    products = [one for name, part in model.parts.items() if name not in _GIVEN for one in part]
     sizes = [math.prod(widths[key] for key in one.factors) for one in products]
     if sum(sizes) <= MAX_TERMS:
         return

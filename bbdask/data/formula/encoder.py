@@ -37,6 +37,19 @@ class Encoder(ABC):
         """For each categorical factor of a formula, each row's code, and all of its levels."""
         return {}
 
+    @property
+    def factor_columns(self) -> list[str]:
+        """The columns that `factors` reads."""
+        return []
+
+    def outcome(self, columns: Columns) -> np.ndarray:
+        """A formula's outcome alone, which needs no level to be known."""
+        raise NotImplementedError
+
+    def coded(self) -> "Encoder":
+        """An encoder that holds factors as codes, if that saves much; else this one."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class FrameEncoder(Encoder):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bbdask.data.columns import Columns, Schema
 from bbdask.data.formula.design import Variable, build_encoder
+from bbdask.data.formula.effects import AbsorbedFactor, AbsorbingEncoder, LevelIds, split_at_bars
 from bbdask.data.formula.encoder import MAX_CATEGORIES, Encoder, FrameEncoder
 from bbdask.data.formula.expressions import Expression
 from bbdask.data.formula.levels import MAX_TERMS, Distinct, LevelCodes, in_order, too_many_levels
@@ -24,6 +25,8 @@ from bbdask.functionals.protocol import Formula, Frame, Inputs, Layout, Numbers
 from bbdask.rounds import Program, Sweep, run_here
 
 Counts: TypeAlias = Mapping[str, Mapping[Any, int]]
+# Under this name a survey's chunk may say how many observations each row stands for.
+ROW_COUNTS = "\0counts"
 
 
 def needed_columns(inputs: Inputs, schema: Schema) -> list[str]:
@@ -38,14 +41,19 @@ def needed_columns(inputs: Inputs, schema: Schema) -> list[str]:
     """
     if isinstance(inputs, Frame):
         return _frame_columns(inputs, schema)
-    expressions = _model(inputs, schema).expressions
-    return list(dict.fromkeys(name for one in expressions for name in columns_read(one.node)))
+    nodes = _model(inputs, schema).nodes
+    return list(dict.fromkeys(name for node in nodes for name in columns_read(node)))
+
+
+def absorbs(inputs: Inputs) -> bool:
+    return isinstance(inputs, Formula) and len(split_at_bars(inputs.text)) > 1
 
 
 def factor_columns(inputs: Inputs, schema: Schema) -> list[str]:
     """The columns whose values a formula takes as levels."""
-    expressions = parse(inputs, schema).expressions if isinstance(inputs, Formula) else ()
-    nodes = [one.node for one in expressions if one.contrasts is not None]
+    model = parse(inputs, schema) if isinstance(inputs, Formula) else ParsedFormula((), {})
+    nodes = [one.node for one in model.expressions if one.contrasts is not None]
+    nodes += [node for factor in model.absorbed for node in factor.nodes]
     return [node.name for node in nodes if isinstance(node, Lookup)]
 
 
@@ -100,8 +108,10 @@ def survey(inputs: Inputs, schema: Schema, levels: Counts) -> Program[Encoder]:
     if isinstance(inputs, Frame):
         return (yield from surveyor.frame(_frame_columns(inputs, schema)))
     model = _model(inputs, schema)
-    variables = yield from in_same_sweeps(map(surveyor.variable, model.expressions))
-    return build_encoder(variables, model)
+    programs = [*map(surveyor.variable, model.expressions), *map(surveyor.absorbed, model.absorbed)]
+    found, count = (yield from in_same_sweeps(programs)), len(model.expressions)
+    design = build_encoder(found[:count], model)
+    return AbsorbingEncoder.of(design, tuple(found[count:])) if model.absorbed else design
 
 
 def _column(name: Any, schema: Schema) -> str:
@@ -168,7 +178,7 @@ class _Surveyor:
             variable = Variable(label, node)
             is_text = isinstance(node, Lookup) and node.field.kind == "text"
             if is_text and (known := self._counted(node)):
-                variable(known[0])  # refuses text other than yes and no before any pass
+                variable(known)  # refuses text other than yes and no before any pass
             return variable
         values = yield from self._run_on(label, node, _distinct(partial(_factor_levels, label)))
         if len(values) > MAX_TERMS:
@@ -179,6 +189,12 @@ class _Surveyor:
                 "list every level"
             )
         return Variable(label, node, LevelCodes(in_order(values, expression.order)))
+
+    def absorbed(self, factor: AbsorbedFactor) -> Program[tuple[AbsorbedFactor, LevelIds]]:
+        with errors_in(factor.label):
+            nodes = yield from in_same_sweeps(self._fitted(factor.label, n) for n in factor.nodes)
+        factor = replace(factor, nodes=tuple(nodes))
+        return factor, (yield from factor.find_levels())
 
     def _fitted(self, label: str, node: Node) -> Program[Node]:
         """The node with the state of every transform learnt, inner ones first."""
@@ -198,25 +214,23 @@ class _Surveyor:
     def _run_on(self, label: str, node: Node, program: Program[Any]) -> Program[Any]:
         """Run a program over the node's values: over known counts if it can, else the chunks."""
         if known := self._counted(node):
-            return run_here(program, [_values_of(label, node, *known)])
+            return run_here(program, [_values_of(label, node, known)])
         (result,) = yield from in_same_sweeps([program], partial(_values_of, label, node))
         return result
 
-    def _counted(self, node: Node) -> tuple[Columns, np.ndarray] | None:
+    def _counted(self, node: Node) -> Columns | None:
         name, *others = columns_read(node)
         counts = {value: count for value, count in self.counts.get(name, {}).items() if count}
         if others or not counts:
             return None
         values = pd.Series(list(counts))
         column = pd.Categorical(values) if self.schema[name].kind == "text" else values.to_numpy()
-        return {name: column}, np.fromiter(counts.values(), np.int64)
+        return {name: column, ROW_COUNTS: np.fromiter(counts.values(), np.int64)}
 
 
-def _values_of(
-    label: str, node: Node, columns: Columns, counts: np.ndarray | None = None
-) -> Values:
+def _values_of(label: str, node: Node, columns: Columns) -> Values:
     with errors_in(label), np.errstate(all="ignore"):
-        return Values(node(columns), counts)
+        return Values(node(columns), columns.get(ROW_COUNTS))
 
 
 def _distinct(visit: Callable[[Values], Distinct]) -> Program[tuple[Any, ...]]:

@@ -44,7 +44,10 @@ def in_order(values: Collection[Any], declared: Sequence[Any] | None) -> tuple[A
 
 
 def too_many_levels(label: str, levels: Collection[Any], count: str) -> InputError:
-    advice = f"merge its levels or leave it out (for ids, see {option('cluster=')} and Mixed)"
+    advice = (
+        "absorb it, as in 'y ~ x | id', or merge its levels or leave it out (for ids, see also "
+        f"{option('cluster=')} and Mixed)"
+    )
     return InputError(
         f"cannot use {label!r}: it has {count} levels, and a model may have at most "
         f"{MAX_TERMS:,} terms; {stray_word_hint(levels) or advice}"

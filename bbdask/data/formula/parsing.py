@@ -17,10 +17,12 @@ from formulaic.utils.structured import Structured
 
 from bbdask.data.columns import Field, Schema
 from bbdask.data.formula.dialects import refuse_other_dialects
+from bbdask.data.formula.effects import AbsorbedFactor, split_at_bars
 from bbdask.data.formula.expressions import Expression, compile_factor
 from bbdask.data.formula.levels import MAX_TERMS
-from bbdask.data.formula.nodes import columns_read, is_basis
-from bbdask.data.formula.spelling import Aliases
+from bbdask.data.formula.nodes import Call, Node, columns_read, is_basis
+from bbdask.data.formula.operations import apply_ufunc
+from bbdask.data.formula.spelling import Aliases, find_column, written
 from bbdask.errors import InputError, InputTypeError, option
 from bbdask.functionals.protocol import Formula
 
@@ -44,7 +46,14 @@ class ParsedFormula:
     """All that can be known of a design without data."""
 
     expressions: tuple[Expression, ...]
+    #: An "offset" that comes after the outcome is to be taken off it.
     parts: Mapping[str, tuple[Product, ...]]
+    absorbed: tuple[AbsorbedFactor, ...] = ()
+
+    @property
+    def nodes(self) -> list[Node]:
+        own = [expression.node for expression in self.expressions]
+        return own + [node for factor in self.absorbed for node in factor.nodes]
 
 
 def parse(formula: Formula, schema: Schema) -> ParsedFormula:
@@ -57,22 +66,31 @@ def parse(formula: Formula, schema: Schema) -> ParsedFormula:
 @lru_cache(maxsize=64)
 def _parse(formula: Formula, fields: tuple[tuple[str, Field], ...]) -> ParsedFormula:
     reader = _TermParser(dict(fields))
-    sides = reader.sides(formula.text, [_ALL_OTHERS])
+    text, *after_bars = split_at_bars(formula.text)
+    absorbed = reader.absorbed(formula, after_bars)
+    sides = reader.sides(text, [_ALL_OTHERS], bool(absorbed))
+    offset = reader.offset(sides["offset"], formula.offset)
     reserved = reader.columns(sides["outcome"] + sides["endogenous"] + sides["instruments"])
+    for node in [*(node for one in absorbed for node in one.nodes), *(one.node for one in offset)]:
+        reserved.update(columns_read(node))
     others = [reader.aliases.alias(name) for name in reader.schema if name not in reserved]
     if reader.saw_dot:
-        sides = reader.sides(formula.text, others)
+        sides = reader.sides(text, others, bool(absorbed))
     _check_instruments(formula, sides, reader)
 
     parts = {}
     if formula.random is not None:
         parts["random"] = reader.products(reader.random(formula.random, others))
-    parts["terms"] = reader.products(sides["terms"])
+    # The effects take the place of the intercept, beside which the terms are coded.
+    parts["terms"] = reader.products(sides["terms"])[bool(absorbed) :]
     if formula.instruments:
         for part in ("instruments", "endogenous"):
             parts[part] = reader.products(sides[part], after=sides["terms"])
-    parts["outcome"] = (reader.outcome(sides["outcome"]),)
-    return ParsedFormula(tuple(reader.used), parts)
+    last = {"outcome": (reader.outcome(sides["outcome"]),)}
+    if offset:
+        given = {"offset": (reader.single(*offset),)}
+        last = given | last if formula.offset_apart else last | given
+    return ParsedFormula(tuple(reader.used), parts | last, absorbed)
 
 
 def _check_instruments(
@@ -138,9 +156,10 @@ class _TermParser:
         self.used: list[Expression] = []
         self._positions: dict[str, int] = {}
         self._compiled: dict[str, Expression] = {}
+        self._offsets_seen: set[str] = set()
 
-    def sides(self, text: str, others: list[str]) -> dict[str, list[Term]]:
-        """The terms of each part, with `.` standing for the columns `others`."""
+    def sides(self, text: str, others: list[str], intercept: bool) -> dict[str, list[Term]]:
+        """The terms of each part, with `.` standing for `others`. `intercept` insists on one."""
         parsed, operators = self._terms(text, others)
         if "lhs" not in parsed:
             raise InputError(f"formula {text!r} has no outcome; write it as 'y ~ x'")
@@ -153,8 +172,8 @@ class _TermParser:
         stages = [stage[side] for stage in brackets for side in ("lhs", "rhs")]
         if any(isinstance(side, tuple | Structured) for side in (parsed["lhs"], right, *stages)):
             raise InputError(
-                f"formula {text!r} has a | or misplaced square brackets; write a fixed effect as "
-                f"C(id), a random one with Mixed, and instruments {_IV_EXAMPLE}"
+                f"formula {text!r} has a misplaced | or square brackets; write fixed effects as in "
+                f"'y ~ x | id', random ones with Mixed, and instruments {_IV_EXAMPLE}"
             )
         endogenous = [term for side in stages[::2] for term in side]
         fitted = {f"{term}_hat" for term in endogenous}
@@ -166,6 +185,15 @@ class _TermParser:
                 "inside them, as in [d + d:x ~ z + z:x]"
             )
         instruments = [term for side in stages[1::2] for term in side if term.degree]
+        offsets = [t for t in terms if len(t.factors) == 1 and _is_offset(t.factors[0].expr)]
+        if self._offsets_seen - set(map(str, offsets)):
+            raise InputError(
+                f"formula {text!r} must add each offset with +, outside any other term; to "
+                "subtract one, write + offset(-x)"
+            )
+        terms = [Term([Factor("1", eval_method="literal")])] * intercept + [
+            term for term in terms if term not in offsets
+        ]
         if not all(term.degree for term in endogenous) or not (terms or endogenous):
             raise InputError(f"formula {text!r} leaves nothing to estimate; add a term")
         return {
@@ -173,7 +201,56 @@ class _TermParser:
             "instruments": _by_degree(instruments),
             "endogenous": _by_degree(endogenous),
             "outcome": list(parsed["lhs"]),
+            "offset": offsets,
         }
+
+    def offset(self, terms: list[Term], given: str | None) -> list[Expression]:
+        """The sum of these `offset(...)` terms and of a column or expression, if there is any."""
+        if given is not None:
+            name = find_column(given, self.schema)
+            text = f"0 + offset({given if name is None else written(name)})"
+            terms = [*terms, *self._terms(text, [])[0].root]
+        if len(set(terms)) < len(terms):
+            raise InputError(f"the formula already has the offset {given!r}; give it once")
+        found = []
+        for term in map(str, terms):
+            source = "I" + self.aliases.source(term).removeprefix("offset")
+            found.append(one := compile_factor(source, self.aliases.shown(term), self.aliases))
+            if one.contrasts is not None or is_basis(one.node):
+                raise InputError(f"{one.label!r} must give one number for each row")
+        while len(found) > 1:
+            nodes = found[0].node, found[1].node
+            label = f"{found[0].label} + {found[1].label}"
+            found[:2] = [Expression(label, Call(partial(apply_ufunc, np.add), nodes))]
+        return found
+
+    def absorbed(self, formula: Formula, texts: list[str]) -> tuple[AbsorbedFactor, ...]:
+        """The factors in the parts of a formula that follow a bar."""
+        if not texts:
+            return ()
+        if formula.cannot_absorb:
+            raise InputError(
+                f"formula {formula.text!r} has a |, but {formula.cannot_absorb}. For a factor "
+                "whose levels have many rows each, write C(id) among the terms"
+            )
+        bare = re.sub(r"`[^`]*`|\(.*\)", "", texts[0])
+        if len(texts) > 1 or re.search(r"[~^[]|(?<!\w)\.", bare) or not texts[0].strip():
+            raise InputError(
+                f"formula {formula.text!r} must end in one | and the factors to absorb, as in "
+                "'y ~ x + [d ~ z] | firm + state:year'. Write a^b as a:b; slopes cannot be absorbed"
+            )
+        terms = [term for term in self._terms(texts[0], [])[0].root if term.degree]
+        return tuple(self._absorbed_factor(_variables(term)) for term in terms)
+
+    def _absorbed_factor(self, factors: list[Factor]) -> AbsorbedFactor:
+        labels, nodes = [], []
+        for label, source in map(self._label_and_source, factors):
+            source = source if source.startswith("C(") else f"C({source})"
+            labels.append(label)
+            nodes.append(compile_factor(source, label, self.aliases).node)
+            if is_basis(nodes[-1]) or not columns_read(nodes[-1]):
+                raise InputError(f"cannot absorb {label!r}: it does not give one id for each row")
+        return AbsorbedFactor(":".join(labels), tuple(nodes))
 
     def random(self, text: str, others: list[str]) -> list[Term]:
         parsed, _ = self._terms(text, others)
@@ -190,6 +267,7 @@ class _TermParser:
         flags = DefaultFormulaParser.FeatureFlags.ALL
         parser = DefaultFormulaParser(_BoundedOperators(), feature_flags=flags)
         context = {"__formulaic_variables_available__": others}
+        self._offsets_seen = set()
         try:
             protected = self.aliases.protect(text)
             refuse_other_dialects(protected, self.aliases)
@@ -198,6 +276,8 @@ class _TermParser:
                 self.saw_dot |= token.token == "."
                 if token.kind is Token.Kind.NAME:
                     self._resolve(token)
+                elif _is_offset(token.token):
+                    self._offsets_seen.add(token.token)
             tree = parser.get_ast_from_tokens(tokens, context=context)
             operators = [token.token for token in tokens if token.kind is Token.Kind.OPERATOR]
             return parser.get_terms_from_ast(tree, context=context), operators
@@ -221,13 +301,15 @@ class _TermParser:
 
     def expression(self, factor: Factor) -> Expression:
         if factor.expr not in self._compiled:
-            if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                label = self.aliases.column(factor.expr)
-                source = f"Q({label!r})"
-            else:
-                label, source = self.aliases.shown(factor.expr), self.aliases.source(factor.expr)
+            label, source = self._label_and_source(factor)
             self._compiled[factor.expr] = compile_factor(source, label, self.aliases)
         return self._compiled[factor.expr]
+
+    def _label_and_source(self, factor: Factor) -> tuple[str, str]:
+        if factor.eval_method is not Factor.EvalMethod.LOOKUP:
+            return self.aliases.shown(factor.expr), self.aliases.source(factor.expr)
+        label = self.aliases.column(factor.expr)
+        return label, f"Q({label!r})"
 
     def columns(self, terms: Iterable[Term]) -> set[str]:
         factors = [f for term in terms for f in _variables(term) if f.expr != _ALL_OTHERS]
@@ -244,9 +326,12 @@ class _TermParser:
         if len(terms) == 1 and len(terms[0].factors) == 1 and terms[0].degree == 1:
             found = self.expression(terms[0].factors[0])
             if not (is_basis(found.node) or (found.contrasts and found.label.startswith("C("))):
-                self.used.append(Expression(found.label, found.node))
-                return Product(((len(self.used) - 1, False),))
+                return self.single(Expression(found.label, found.node))
         raise self._bad_outcome(self.aliases.shown(" + ".join(map(str, terms))))
+
+    def single(self, expression: Expression) -> Product:
+        self.used.append(expression)
+        return Product(((len(self.used) - 1, False),))
 
     def _bad_outcome(self, shown: str) -> InputError:
         return InputError(
@@ -288,6 +373,10 @@ class _TermParser:
             for encoded in structure
             for scoped in encoded.scoped_terms
         )
+
+
+def _is_offset(source: str) -> bool:
+    return source.startswith("offset(")
 
 
 def _variables(term: Term) -> list[Factor]:

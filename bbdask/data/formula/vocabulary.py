@@ -133,6 +133,7 @@ _ADVICE = {
     "inrange": "use x.between(1, 2)",
     "int float str bool": "use x.astype(...)",
     "ifelse cond": "use np.where(condition, a, b)",
+    "offset": "add it as a term of its own, as in y ~ x + offset(log(t))",
     "ln": "use log(x)",
     "exp10": "use I(10 ** x)",
     "ns": "use cr(x, df=..., constraints='center')",

@@ -23,8 +23,10 @@ def likelihood(
     family: Family, whiten: np.ndarray, beta: np.ndarray, move: np.ndarray, block: Block
 ) -> tuple[np.ndarray, np.ndarray, float, Largest]:
     """Under the mean weights: the score and Hessian in z = whiten·x, the loss, the extremes."""
-    x, size = block.data[:-1], len(beta)
+    x, size = family.regressors(block.data), len(beta)
     lines = np.array([beta, move]) @ x
+    if family.has_offset:
+        lines[0] += family.offset(block.data)
     terms = family.terms(lines[:1], lines[1:], block.data[-1], block.weights.mean[None])
     score, hessian = np.zeros(size), np.zeros((size, size))
     for values, residual, variance in stacks(x, terms.residual, terms.variance):
@@ -50,12 +52,12 @@ class GLMFit(NewtonFit):
 
     def _residuals(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Each row's unweighted residual and variance at the estimate."""
-        eta = self.estimate[None] @ block.data[:-1]
-        terms = self.family.terms(eta, np.zeros(eta.shape), block.data[-1], np.ones(eta.shape))
-        return terms.residual[0], terms.variance[0]
+        return self.family.residuals(
+            self.family.predictor(self.estimate, block.data), block.data[-1]
+        )
 
     def linearised(self, draws: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
-        x, size, mean = block.data[:-1], len(self.terms), block.weights.mean
+        x, size, mean = self.family.regressors(block.data), len(self.terms), block.weights.mean
         self.family.check(block.data[-1])  # a prior's atoms have not been seen before
         residual, variance = self._residuals(block)
         if block.weights.mean.any():  # rows of no weight may overflow float32
@@ -96,8 +98,10 @@ class GLMFit(NewtonFit):
     @np.errstate(all="ignore")
     def _score_changes(self, draws: np.ndarray, points: np.ndarray, block: Block) -> np.ndarray:
         """Σ w·(μ(η + δ·z) − μ(η))·z. As a difference, its float32 error is relative to δ."""
-        x, total = block.data[:-1], np.zeros(points.shape)
-        sign, a, b, limit = self.family.change_terms(self.estimate @ x)
+        x, total = self.family.regressors(block.data), np.zeros(points.shape)
+        sign, a, b, limit = self.family.change_terms(
+            self.family.predictor(self.estimate, block.data)
+        )
         sign, mean = sign.astype(np.float32), block.weights.mean.astype(np.float32)
         for rows in block.weights.slabs(slab_size(len(draws), 2 * len(x))):
             z = None
@@ -113,9 +117,10 @@ class GLMFit(NewtonFit):
     def derivatives(
         self, draws: np.ndarray, points: np.ndarray, moves: np.ndarray, block: Block
     ) -> Derivatives:
-        (count, size), x, y = points.shape, block.data[:-1], block.data[-1]
+        (count, size), x, y = points.shape, self.family.regressors(block.data), block.data[-1]
         score, hessian = np.zeros((count, size)), np.zeros((count, size, size))
-        loss, overshoot, eta = np.zeros(count), np.ones(count), self.estimate @ x
+        loss, overshoot = np.zeros(count), np.ones(count)
+        eta = self.family.predictor(self.estimate, block.data)
         for rows in block.weights.slabs(slab_size(4 * count, 4 * size)):
             mean = block.weights.mean[rows]
             for at, tile in _noise_tiles(block.weights, rows, draws):
@@ -144,7 +149,7 @@ class GLMFit(NewtonFit):
         return (yield from self._refreshed())._influence
 
     def _influence(self, block: Block) -> np.ndarray:
-        scores = (self.basis.T @ block.data[:-1]) * self._residuals(block)[0]
+        scores = (self.basis.T @ self.family.regressors(block.data)) * self._residuals(block)[0]
         return (self.basis / self.weight) @ scores
 
     def summands(self) -> Program[Summands | None]:
@@ -159,14 +164,21 @@ class GLMFit(NewtonFit):
         )
 
     def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        (residual, variance), z = self._residuals(block), self.basis.T @ block.data[:-1]
+        (residual, variance), z = (
+            self._residuals(block),
+            self.basis.T @ self.family.regressors(block.data),
+        )
         uncertainty = products.scale_columns(z, residual / self.weight) / self.weight  # Var η
-        # A row far in a tail has no curvature, but gains some in draws that move its η far.
-        return z, uncertainty * (variance + 1e-3 * np.minimum(uncertainty, 1))
+        return z, leverages(uncertainty, variance)
 
     def model_covariance(self) -> Program[np.ndarray]:
         basis = (yield from self._refreshed()).basis
         return basis @ basis.T / (self.weight * self.family.unit)
+
+
+def leverages(uncertainty: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A row far in a tail has no curvature, but gains some in draws that move its η far."""
+    return uncertainty * (variance + 1e-3 * np.minimum(uncertainty, 1))
 
 
 def _noise_tiles(

@@ -1,12 +1,12 @@
 """The logistic and Poisson likelihoods, row by row."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bbdask.errors import InputError
+from bbdask.errors import FitError, InputError, option
 from bbdask.weights.compiling import inline, kernel
 from bbdask.weights.elementary import f32
 
@@ -38,6 +38,31 @@ class Family:
     binary: bool
     outcome: str
     unit: float = 1.0
+    has_offset: bool = False
+
+    def regressors(self, data: np.ndarray) -> np.ndarray:
+        return data[: -1 - self.has_offset]
+
+    def offset(self, data: np.ndarray) -> np.ndarray | float:
+        return data[-2] if self.has_offset else 0.0
+
+    def predictor(self, beta: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """η for each row."""
+        return beta @ self.regressors(data) + self.offset(data)
+
+    def residuals(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's unweighted residual and variance. Overwrites η."""
+        terms = self.terms(eta[None], np.zeros((1, len(y))), y, np.ones((1, len(y))))
+        return terms.residual[0], terms.variance[0]
+
+    def for_average(self, average: float) -> "Family":
+        """The family in units that suit an outcome with this mean, which must not be extreme."""
+        if average <= 0 or (self.binary and average >= 1):
+            raise FitError(
+                f"separation: the outcome {self.outcome!r} is {average:.0f} in every row, so "
+                "the estimate is infinite; the model needs rows with other outcomes"
+            )
+        return self if self.binary else replace(self, unit=average)
 
     def check(self, y: np.ndarray) -> None:
         wrong = (y != 0) & (y != 1) if self.binary else y < 0
@@ -46,7 +71,7 @@ class Family:
             if self.binary:
                 raise InputError(
                     f"{found}, but Logistic needs 0 and 1, or False and True; "
-                    "recode it, as in 'I(y > 0) ~ x'"
+                    f"recode it, as in 'I(y > 0) ~ x', or for successes give {option('trials=')}"
                 )
             raise InputError(f"{found}, but Poisson needs counts or amounts of 0 or more")
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,7 +10,9 @@ from scipy.linalg import lapack
 
 from bbdask.errors import FitError
 from bbdask.functionals import checks
+from bbdask.functionals.absorbed.poisson import fit_absorbed_poisson
 from bbdask.functionals.glm import separation
+from bbdask.functionals.glm.coded import fit_coded_glm
 from bbdask.functionals.glm.draws import GLMFit, likelihood
 from bbdask.functionals.glm.families import Family
 from bbdask.functionals.linalg.newton import MAX_OVERSHOOT
@@ -26,27 +27,33 @@ TOLERANCE = 1e-7
 
 class _Regression(Functional):
     binary: ClassVar[bool]
+    cannot_absorb: ClassVar[str] = ""
+    takes_codes = True
 
-    def __init__(self, formula: str) -> None:
+    def __init__(self, formula: str, *, offset: str | None = None) -> None:
         self.formula = checks.text(formula, "formula")
-        self.inputs = Formula(formula)
+        self.offset = checks.optional_text(offset, "offset")
+        self.inputs = Formula(
+            formula, offset=offset, offset_apart=True, cannot_absorb=self.cannot_absorb
+        )
+
+    def _family(self, layout: Layout) -> Family:
+        return Family(self.binary, layout.parts["outcome"][0], has_offset="offset" in layout.parts)
 
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
-        terms, family = layout.parts["terms"], Family(self.binary, layout.parts["outcome"][0])
+        terms, family = layout.parts["terms"], self._family(layout)
+        if layout.levels:
+            return (yield from fit_absorbed_poisson(layout, family))
+        if layout.entries:
+            return (yield from fit_coded_glm(layout, family))
         scatter = yield Sweep(partial(_checked_scatter, family), "scatter")
         scatter.require_full_rank(terms)
-        average = float(scatter.mean[-1])
-        if average <= 0 or (self.binary and average >= 1):
-            raise FitError(
-                f"separation: the outcome {family.outcome!r} is {average:.0f} in every row, so "
-                "the estimate is infinite; the model needs rows with other outcomes"
-            )
-        family = family if self.binary else replace(family, unit=average)
+        family = family.for_average(float(scatter.mean[-1]))
         return (yield from _maximise(family, terms, scatter, start))
 
     def cells(self, layout: Layout, data: Any) -> Mapping[str, np.ndarray]:
-        family = Family(self.binary, layout.parts["outcome"][0])
-        return separation.outcome_cells(family, layout.parts["terms"], data)
+        terms = layout.parts["terms"]
+        return separation.outcome_cells(self._family(layout), terms, data[len(layout.levels) :])
 
 
 class Logistic(_Regression):
@@ -59,6 +66,11 @@ class Logistic(_Regression):
     formula : str
         Such as ``"I(arr_delay > 15) ~ distance + carrier"``. The outcome must be 0 or 1, or
         Boolean.
+    trials : str, optional
+        A column with each row's number of trials, of which the outcome then counts the
+        successes. The posterior is that of a table with one row for each trial.
+    offset : str, optional
+        A column or an expression whose coefficient is 1, like ``offset(...)`` in the formula.
 
     Examples
     --------
@@ -70,6 +82,17 @@ class Logistic(_Regression):
     """
 
     binary = True
+    cannot_absorb = (
+        "Logistic cannot absorb effects: where levels have few rows, estimating theirs biases "
+        "every other coefficient, however many levels there are (the incidental parameter "
+        "problem). Linear and Poisson can"
+    )
+
+    def __init__(
+        self, formula: str, *, trials: str | None = None, offset: str | None = None
+    ) -> None:
+        super().__init__(formula, offset=offset)
+        self.trials = checks.optional_text(trials, "trials")
 
 
 class Poisson(_Regression):
@@ -81,7 +104,10 @@ class Poisson(_Regression):
     ----------
     formula : str
         Such as ``"visits ~ age + region"``. The outcome must not be negative, and need not be
-        whole.
+        whole. Factors after a bar are absorbed, as for `Linear`.
+    offset : str, optional
+        A column or an expression whose coefficient is 1, such as ``"log(exposure)"``; the same
+        as ``offset(...)`` in the formula.
 
     Examples
     --------
@@ -100,7 +126,7 @@ def _checked_scatter(family: Family, block: Block) -> Scatter:
     return block_scatter(block)
 
 
-def _null_model(family: Family, scatter: Scatter) -> tuple[np.ndarray, ...]:
+def _null_model(family: Family, scatter: Scatter) -> tuple[Any, ...]:
     """The fit with a constant mean, its loss, its whitening, and Newton's step from it."""
     factor, average = scatter.uncentred(), scatter.mean[-1] / family.unit
     whiten = np.linalg.inv(factor[:-1, :-1]).T
@@ -121,7 +147,12 @@ def _maximise(
     family: Family, terms: tuple[str, ...], scatter: Scatter, start: np.ndarray | None
 ) -> Program[GLMFit]:
     """Damped Newton. Each Hessian whitens the next sweep, so none is ill-conditioned."""
+    with_offset, scatter = scatter, scatter.select([*range(len(terms)), -1])
     beta, least_loss, whiten, move = _null_model(family, scatter)
+    if family.has_offset:  # start where the terms take up as much of it as they can
+        factor = with_offset.uncentred()[: len(terms)]
+        beta = beta - np.linalg.solve(factor[:, :-2], factor[:, -2])
+        least_loss, move = math.inf, 0 * move
     fallback = None  # the step to fall back on if `start` is no good
     if start is not None and np.isfinite(start).all():
         move, fallback = start - beta, move
@@ -131,7 +162,7 @@ def _maximise(
         sweep = Sweep(partial(likelihood, family, whiten, beta + move, move), "likelihood")
         score, hessian, loss, extremes = yield sweep
         misfit, harm, gain, overshoot = extremes.value
-        if misfit < 0:
+        if misfit < 0 and not family.has_offset:
             raise separation.error(family, leading(beta + move), "all")
         score, hessian = score / scatter.weight, hessian / scatter.weight
         factor, singular = lapack.dpotrf(hessian, lower=True)

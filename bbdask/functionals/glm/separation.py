@@ -36,12 +36,13 @@ def find_direction(family: Family, step: np.ndarray, harm: float) -> Program[np.
 
 
 def _unmoved_rows(family: Family, step: np.ndarray, limit: float, block: Block) -> Scatter:
-    x, y = block.data[:-1], block.data[-1]
+    x, y = family.regressors(block.data), block.data[-1]
     return Scatter.of(x, block.weights.mean * (family.gains(step @ x, y) <= limit))
 
 
 def _harm_and_gain(family: Family, step: np.ndarray, block: Block) -> Largest:
-    gains = family.gains(step @ block.data[:-1], block.data[-1])[block.weights.mean > 0]
+    moves = step @ family.regressors(block.data)
+    gains = family.gains(moves, block.data[-1])[block.weights.mean > 0]
     return Largest(np.array([-gains.min(initial=0), gains.max(initial=0)]))
 
 

@@ -45,25 +45,25 @@ class LeastSquaresFit(Fit):
             for part in batches(len(packed), size * size, 2**17):
                 noise = products.unpack(packed[part], size)
                 if light is not None:
-                    scores = light(draws[run][part]).reshape(len(noise), -1, self._regressors)
-                    noise[:, : self._regressors, self._regressors :] += scores.mT
-                solved.append(self._solve(noise))
+                    scores = light(draws[run][part]).reshape(len(noise), -1, self.regressors)
+                    noise[:, : self.regressors, self.regressors :] += scores.mT
+                solved.append(self.solve(noise))
         return np.concatenate(solved)
 
     @property
-    def _regressors(self) -> int:
+    def regressors(self) -> int:
         """How many leading entries of u the others are regressed on."""
         return len(self.terms)
 
     def summands(self) -> Program[Summands | None]:
         """The regressors times each residual in turn, the outcome's last."""
-        residuals = self._whitened_size - self._regressors
-        slopes = self._sensitivity()[:, : self._regressors] / self.weight
+        residuals = self._whitened_size - self.regressors
+        slopes = self._sensitivity()[:, : self.regressors] / self.weight
         summands = Summands(
             of=self._summands,
             roots=self.roots,
-            variances=np.full(residuals * self._regressors, self.weight),
-            slopes=np.pad(slopes, ((0, 0), ((residuals - 1) * self._regressors, 0))),
+            variances=np.full(residuals * self.regressors, self.weight),
+            slopes=np.pad(slopes, ((0, 0), ((residuals - 1) * self.regressors, 0))),
             rank_one=True,
         )
         return ready(summands)
@@ -77,15 +77,22 @@ class LeastSquaresFit(Fit):
 
     def _summands(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         whitened = self._regressors_and_residuals(block)
-        z, residuals = whitened[: self._regressors], whitened[self._regressors :]
+        z, residuals = whitened[: self.regressors], whitened[self.regressors :]
         scores = [z.copy() for _ in residuals[1:]] + [z]
         for own, residual in zip(scores, residuals, strict=True):
             leverages = products.scale_columns(own, residual) / self.weight
         return z if len(scores) == 1 else np.vstack(scores), leverages
 
-    def _solve(self, noise: np.ndarray) -> np.ndarray:
+    def solve(self, noise: np.ndarray) -> np.ndarray:
+        """The roots, given each draw's Σwuuᵀ less that of the fit."""
         gram = noise[:, :-1, :-1] + self.weight * np.eye(len(self.terms))
         return solve_each(gram, noise[:, :-1, -1:])[..., 0] @ self.basis.T
+
+    def score_slopes(self) -> np.ndarray:
+        """The estimate's derivative in the sums of regressor·residual, in the data's own units."""
+        count = self.regressors
+        whiten = self.transform[:count, :count] * self.transform[-1, -1] / self.weight
+        return self._sensitivity()[:, :count] @ whiten
 
     def influence(self) -> Program[Influence | None]:
         return ready(self._influence)

@@ -1,7 +1,7 @@
 """Weighted means and cross-products that merge across blocks without losing digits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -125,7 +125,7 @@ def _add_upper_sums(
 
 
 def block_scatter(block: Block) -> Scatter:
-    return Scatter.of(block.data, block.weights.mean)
+    return replace(Scatter.of(block.data, block.weights.mean), rows=block.weights.observations)
 
 
 def require_weight(total: float) -> None:

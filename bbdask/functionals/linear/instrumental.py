@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbdask.errors import FitError, InputError, listing
-from bbdask.functionals import checks
 from bbdask.functionals.linalg.least_squares import LeastSquaresFit
 from bbdask.functionals.linalg.products import solve_each
-from bbdask.functionals.linalg.scatter import Scatter, block_scatter
-from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
-from bbdask.rounds import Program, Sweep
+from bbdask.functionals.linalg.scatter import Scatter
+from bbdask.functionals.linear.base import LeastSquares
+from bbdask.functionals.protocol import Block, Layout
 
 WEAK_BELOW = 10  # Staiger and Stock's rule of thumb
 
 
-class IV(Functional):
+class IV(LeastSquares):
     """Two-stage least squares: β = (XᵀP X)⁻¹XᵀP y, with P = WZ(ZᵀWZ)⁻¹ZᵀW.
 
     Both stages are refitted in every draw. A Cragg–Donald F below 10 draws a warning.
@@ -25,6 +24,9 @@ class IV(Functional):
     ----------
     formula : str
         ``"y ~ x + [d ~ z1 + z2]"``: the endogenous terms, then their instruments, in brackets.
+        Factors after a bar are absorbed, as for `Linear`.
+    offset : str, optional
+        A column or an expression whose coefficient is 1, like ``offset(...)`` in the formula.
 
     Examples
     --------
@@ -35,14 +37,12 @@ class IV(Functional):
     2.0
     """
 
-    def __init__(self, formula: str) -> None:
-        self.formula = checks.text(formula, "formula")
-        self.inputs = Formula(formula, instruments=True)
+    has_instruments = True
 
     def term_count(self, layout: Layout) -> int:
         return len(layout.parts["terms"]) + len(layout.parts["endogenous"])
 
-    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+    def solve(self, layout: Layout, scatter: Scatter) -> LeastSquaresFit:
         exogenous, excluded, endogenous = (
             layout.parts[part] for part in ("terms", "instruments", "endogenous")
         )
@@ -51,7 +51,6 @@ class IV(Functional):
                 f"there are fewer instruments ({len(excluded)}) than endogenous terms "
                 f"({listing(endogenous)}); each needs at least one of its own"
             )
-        scatter = yield Sweep(block_scatter, "scatter")
         kept = _without_redundant(scatter, layout)
         redundant = [name for j, name in enumerate(layout.names) if j not in kept]
         terms, known = exogenous + endogenous, len(exogenous)
@@ -110,7 +109,7 @@ class IV(Functional):
             weight=scatter.weight,
             rows=scatter.rows,
             moments=moments,
-            regressors=regressors,
+            to_regressors=regressors,
         )
 
 
@@ -136,13 +135,13 @@ def _canonical_correlation(endogenous: np.ndarray, instruments: int) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class _TwoStageFit(LeastSquaresFit):
-    """`moments` is the mean of instruments·uᵀ; uᵀ·`regressors` are the whitened regressors."""
+    """`moments` is the mean of instruments·uᵀ; uᵀ·`to_regressors` are the whitened regressors."""
 
     moments: np.ndarray
-    regressors: np.ndarray
+    to_regressors: np.ndarray
 
     @property
-    def _regressors(self) -> int:
+    def regressors(self) -> int:
         return len(self.moments)
 
     def _regressors_and_residuals(self, block: Block) -> np.ndarray:
@@ -151,13 +150,13 @@ class _TwoStageFit(LeastSquaresFit):
         transform[width:-1] -= self.moments[:, width:-1].T @ transform[:width]
         return transform @ block.data
 
-    def _solve(self, noise: np.ndarray) -> np.ndarray:
+    def solve(self, noise: np.ndarray) -> np.ndarray:
         width = len(self.moments)
         moments = self.moments + noise[:, :width] / self.weight
-        sides = np.concatenate([moments @ self.regressors, moments[..., -1:]], axis=-1)
+        sides = np.concatenate([moments @ self.to_regressors, moments[..., -1:]], axis=-1)
         normal = sides[..., :-1].mT @ solve_each(moments[..., :width], sides)
         return solve_each(normal[..., :-1], normal[..., -1:])[..., 0] @ self.basis.T
 
     def _sensitivity(self) -> np.ndarray:
-        slopes = self.basis @ (self.moments @ self.regressors).T
+        slopes = self.basis @ (self.moments @ self.to_regressors).T
         return np.pad(slopes, ((0, 0), (0, len(self.transform) - 1 - len(self.moments))))

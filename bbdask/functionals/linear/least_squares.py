@@ -3,23 +3,27 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from bbdask.functionals import checks
 from bbdask.functionals.linalg.least_squares import LeastSquaresFit
 from bbdask.functionals.linalg.products import FEW_DRAWS
-from bbdask.functionals.linalg.scatter import block_scatter
+from bbdask.functionals.linalg.scatter import Scatter
+from bbdask.functionals.linear.base import LeastSquares
 from bbdask.functionals.linear.conjugate import MIN_TERMS, conjugate_solutions
 from bbdask.functionals.linear.one_draw import MAX_TERMS, least_squares_once
-from bbdask.functionals.protocol import BucketNoise, Fit, Formula, Functional, Layout, Shortcut
-from bbdask.rounds import Program, Sweep
+from bbdask.functionals.protocol import BucketNoise, Layout, Shortcut
+from bbdask.rounds import Program
 
 
-class Linear(Functional):
+class Linear(LeastSquares):
     """Linear regression: β = (Σ wᵢxᵢxᵢᵀ)⁻¹ Σ wᵢxᵢyᵢ.
 
     Parameters
     ----------
     formula : str
-        Such as ``"log(wage) ~ age + I(age**2) + region"``.
+        Such as ``"log(wage) ~ age + I(age**2) + region"``. Factors after a bar are absorbed:
+        ``"log(wage) ~ union | worker + state:year"`` has an effect for each of their levels,
+        which is estimated in every draw and not reported.
+    offset : str, optional
+        A column or an expression whose coefficient is 1, like ``offset(...)`` in the formula.
 
     Examples
     --------
@@ -30,13 +34,8 @@ class Linear(Functional):
     2.0
     """
 
-    def __init__(self, formula: str) -> None:
-        self.formula = checks.text(formula, "formula")
-        self.inputs = Formula(formula)
-
-    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+    def solve(self, layout: Layout, scatter: Scatter) -> LeastSquaresFit:
         terms = layout.parts["terms"]
-        scatter = yield Sweep(block_scatter, "scatter")
         scatter.require_full_rank(terms)
         factor = scatter.uncentred()
         inverse = lapack.dtrtri(factor[:-1, :-1])[0]

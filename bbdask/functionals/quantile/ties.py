@@ -145,14 +145,14 @@ def _one_row_each(
     weights: KeyedWeights, bins: np.ndarray, count: int
 ) -> tuple[KeyedWeights, np.ndarray]:
     """A cluster's rows in one bin as a single row, where that leaves far fewer."""
-    if weights.one_per_row:
+    if weights.apart or weights.one_per_row:
         return weights, bins
     codes, clusters = pd.factorize(weights.units)
     codes, pairs = pd.factorize(codes * count + bins)
     if len(pairs) * MIN_CLUSTER_ROWS > len(bins):
         return weights, bins
     scale = np.bincount(codes, weights.scale).astype(np.float64)
-    return replace(weights, units=clusters[pairs // count], scale=scale), pairs % count
+    return replace(weights, units=clusters[pairs // count], scale=scale, counts=None), pairs % count
 
 
 def may_weigh(weights: Weights, draws: np.ndarray) -> np.ndarray:

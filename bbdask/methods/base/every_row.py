@@ -1,22 +1,27 @@
 """The run that `lossless` and `bucketed` share: fit every row, then draw until that is enough."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from bbdask.data.table import Reader, Table
+from bbdask.functionals.protocol import NeedsDummiesError
 from bbdask.methods.base.method import DRAWS, Method
 from bbdask.methods.diagnostics import general
 from bbdask.methods.diagnostics.scarcity import scarcity
 from bbdask.methods.passes.cells import Cell, FewUnits
 from bbdask.methods.passes.fits import Fits, errors_among, require_a_fit, sample_of, stacked
 from bbdask.methods.passes.sandwich import InfluenceSums
-from bbdask.methods.passes.whole import WholeTable
+from bbdask.methods.passes.sweeper import Sweeper
+from bbdask.methods.passes.whole import WholeTable, fit_whole, whole_table
 from bbdask.methods.planning.pilot import PilotCosts
 from bbdask.methods.planning.planner import Planner
 from bbdask.methods.setup import memory
 from bbdask.methods.setup.options import MAX_DRAWS, max_draws_for
+from bbdask.methods.setup.problem import Problem
 from bbdask.posterior.diagnostics import Check
 from bbdask.posterior.record import Sample, Step
 from bbdask.posterior.result import Posterior
@@ -35,6 +40,27 @@ class FittedTable:
     cells: dict[Cell, FewUnits]
     #: The seconds already spent, when the rest runs in another task.
     elapsed: float = 0.0
+
+
+@contextmanager
+def fitted_table(
+    engine: Engine,
+    problem: Problem,
+    table: Table,
+    reader: Reader,
+    first_total: Any = None,
+    starts: Mapping[int, np.ndarray] | None = None,
+) -> Iterator[tuple[Sweeper[WholeTable], FittedTable]]:
+    """The table ready to sweep, and its fit. Factors are codes if the fit can do with that."""
+    # A checkpoint of format 1 holds sums of dummies, and cannot tell them from others.
+    coded = problem if engine.checkpoint and engine.checkpoint.version == 1 else problem.coded()
+    with whole_table(engine, coded, table, reader) as rows:
+        try:
+            found = fit_whole(rows, first_total, starts)
+        except NeedsDummiesError:
+            rows = replace(rows, context=replace(rows.context, problem=problem))
+            found = fit_whole(rows)
+        yield rows, FittedTable(rows.context, *found)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -58,6 +58,10 @@ class Method(ABC):
     #: Why `bootstrap` chose it.
     reason: str = ""
 
+    def __post_init__(self) -> None:
+        if reason := self.refusal(self.spec):
+            raise InputError(reason)
+
     @abstractmethod
     def run(self, engine: Engine, table: Table) -> Posterior:
         """Do the work, from `set_up` to `report`."""
@@ -72,22 +76,22 @@ class Method(ABC):
         return lazy.deferred(lambda: self.run(self.engine(), table))
 
     @classmethod
-    def refusal(cls, functional: Functional) -> str:
-        """Why the method cannot serve this functional, so that `plan` leaves it out; or ""."""
+    def refusal(cls, spec: Specification) -> str:
+        """Why the method cannot serve this functional with these options; or ""."""
         return ""
+
+    @classmethod
+    def is_candidate(cls, spec: Specification) -> bool:
+        """Whether `plan` and `bootstrap` consider it."""
+        return not cls.refusal(spec)
 
     def columns(self, table: Table) -> list[str]:
         return ColumnRoles.of(self.spec, table.schema).columns
 
     @classmethod
     def of(cls, functional: Functional, options: Mapping[str, Any]) -> Self:
-        """The call with those of these checked options that it has. A seed is chosen if need be."""
-        seed, checkpoint = options.get("seed"), options.get("checkpoint")
-        if seed is None and checkpoint is not None:
-            seed = Checkpoint(checkpoint).recall("seed")
-        given = {**options, "seed": secrets.randbits(32) if seed is None else seed}
-        spec = Specification(functional=functional, **_fields_among(Specification, given))
-        return cls(spec=spec, **_fields_among(cls, given))
+        """The call with those of these checked options that it has."""
+        return cls(spec=specification(functional, options), **_fields_among(cls, options))
 
     def call(self, data: Any, compute: bool) -> Posterior | Delayed:
         engine, table = self.engine(), sources.table(data)  # the budget runs from here
@@ -123,8 +127,8 @@ class Method(ABC):
             own = {name: value for name, value in vars(self).items() if name not in _FREE}
             if engine.checkpoint.recall("method") == self.name:
                 # The version that began it ran with the default of any option that it lacked.
-                newer = own.keys() - engine.checkpoint.facts.keys()
-                engine.checkpoint.facts |= {name: getattr(type(self), name) for name in newer}
+                newer = (own | self.spec.options()).keys() - engine.checkpoint.facts.keys()
+                engine.checkpoint.facts |= {name: getattr(type(self), name, None) for name in newer}
             claim_checkpoint(engine.checkpoint, problem, {"method": self.name, **own})
 
     def report(
@@ -163,7 +167,7 @@ class Method(ABC):
             method=self.name,
             model=str(self.spec),
             seed=self.spec.seed,
-            n=problem.census.rows,
+            n=problem.census.observations,
             n_dropped=problem.census.dropped,
             sample_coverage=steps[-1].coverage,
             elapsed=steps[-1].elapsed,
@@ -177,12 +181,21 @@ class Method(ABC):
         return Posterior(sample, run, diagnostics)
 
 
-def ranked_methods(functional: Functional) -> list[type[Method]]:
-    """The methods that can be forecast for this functional, the exact one first."""
+def specification(functional: Functional, options: Mapping[str, Any]) -> Specification:
+    """From checked options. A seed is chosen if need be."""
+    seed, checkpoint = options.get("seed"), options.get("checkpoint")
+    if seed is None and checkpoint is not None:
+        seed = Checkpoint(checkpoint).recall("seed")
+    given = {**options, "seed": secrets.randbits(32) if seed is None else seed}
+    return Specification(functional=functional, **_fields_among(Specification, given))
+
+
+def ranked_methods(spec: Specification) -> list[type[Method]]:
+    """The methods that can be forecast for this run, the exact one first."""
     modules = (import_module(f"bbdask.methods.{name}") for name in NAMES)
     found = (value for module in modules for value in vars(module).values())
     kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, Method)}
-    usable = (kind for kind in kinds if kind.rank is not None and not kind.refusal(functional))
+    usable = (kind for kind in kinds if kind.rank is not None and kind.is_candidate(spec))
     return sorted(usable, key=lambda kind: kind.rank or 0)
 
 

@@ -61,6 +61,10 @@ class SubsetMethod(SubsetStrategy):
 
     def run(self, engine: Engine, table: Table) -> Posterior:
         problem, reader = self.set_up(engine, table)
+        if self.spec.absorbs:
+            units = problem.census.units
+            usual = self.default_size(units, table.subset_size, problem.width)
+            self.require_panels(engine, problem, reader, self.asked_size(units) or usual)
         if not problem.clustered:  # refuse what can be refused before a shuffle
             index = ClusterIndex(sum(problem.census.lengths))
             if (size := self.asked_size(index.units)) is not None:
@@ -197,7 +201,8 @@ class SubsetMethod(SubsetStrategy):
         if poolable:
             require_a_fit(problem, fits)
             # Beside a shuffle, one more pass costs little, and no outlier can then hide.
-            thorough = rows.temporary and self.budget is None
+            # But rows that were not seen may have levels whose effects are unknown.
+            thorough = rows.temporary and self.budget is None and not self.spec.absorbs
             sandwich = checking.sandwich_of(engine, rows, done, fits, thorough)
             if done.fitter.rare is not None:  # the intervals may not depend on that choice
                 seen = checking.sandwich_of(engine, rows, done, fits) if thorough else sandwich
@@ -227,7 +232,7 @@ class SubsetMethod(SubsetStrategy):
         reader = reader_for(table, ColumnRoles.of(self.spec, table.schema).columns)
         rows = as_shuffled(self.spec, table, reader, self.shuffled)
         size = rows and (self.asked_size(rows.index.units) or rows.native_size)
-        staged = self.tolerance is None and self.checkpoint is None
+        staged = self.tolerance is None and self.checkpoint is None and not self.spec.absorbs
         staged &= self.coverage is None or bool(self.subset_size or self.gamma)
         if rows is None or not size or not staged or not lazy.can_stage(reader.graph):
             return super().lazy(table)

@@ -11,6 +11,7 @@ from bbdask.methods.planning.pilot import PilotCosts
 from bbdask.methods.planning.planner import Forecast, Planner
 from bbdask.methods.setup import memory
 from bbdask.methods.setup.problem import Problem
+from bbdask.methods.setup.specification import Specification
 from bbdask.methods.subsets.batches import subsets_at_once
 from bbdask.methods.subsets.checking import CHECK_CELLS
 from bbdask.methods.subsets.pooling import pooling_sweeps
@@ -34,6 +35,15 @@ class SubsetStrategy(SizedMethod):
 
     coverage: float | None = None
     rare: str = "keep"
+
+    @classmethod
+    def refusal(cls, spec: Specification) -> str:
+        return cls.refusal_in_subsets(spec)
+
+    @classmethod
+    def is_candidate(cls, spec: Specification) -> bool:
+        """Only a pass over the data can tell whether absorbed effects allow subsets."""
+        return super().is_candidate(spec) and not spec.absorbs
 
     @property
     @abstractmethod

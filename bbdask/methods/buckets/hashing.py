@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bbdask.data.identity import GOLDEN
 from bbdask.functionals.protocol import Block
@@ -54,7 +55,7 @@ class Buckets:
     def add_rows(
         self,
         table: np.ndarray,
-        summands: tuple[np.ndarray, np.ndarray],
+        summands: tuple[Any, np.ndarray],
         variances: np.ndarray,
         units: np.ndarray,
         weights: np.ndarray,
@@ -66,9 +67,14 @@ class Buckets:
 
         `share` is that of the table's rows in the fit behind the summands, which are overwritten.
         """
+        (values, leverages), places = summands, None
+        if sparse.issparse(values):
+            places = _plain(values.indices.reshape(len(units), -1).T, np.uint64)
+            values = values.data.reshape(len(units), -1).T
         _add_rows(
             table,
-            *(_plain(values, np.float64) for values in (*summands, weights)),
+            places,
+            *(_plain(each, np.float64) for each in (values, leverages, weights)),
             share / np.where(variances > 0, variances, np.inf),
             *(_plain(ids, np.uint64) for ids in (units, positions)),
             np.uint64(self.hash_key),
@@ -105,6 +111,7 @@ def _fill_buckets(out: np.ndarray, units: np.ndarray, key: np.uint64, count: int
 @kernel
 def _add_rows(
     table: np.ndarray,
+    places: np.ndarray | None,
     values: np.ndarray,
     leverages: np.ndarray,
     weights: np.ndarray,
@@ -116,7 +123,10 @@ def _add_rows(
     to_keep: np.ndarray,
     to_sample: np.ndarray,
 ) -> None:
-    """In several plain loops, as all but the scattering one then vectorise."""
+    """In several plain loops, as all but the scattering one then vectorise.
+
+    `places`, if given, says which summand each of the `values` is.
+    """
     count, (width, rows) = len(table) - 1, values.shape
     buckets = np.zeros(rows + int(_AHEAD), np.uint64)
     squares, own = np.zeros(rows), np.empty(rows)
@@ -127,9 +137,13 @@ def _add_rows(
         row, precision = values[j], precisions[j]
         for i in range(rows):
             row[i] = row[i] * weights[i] if weights[i] else 0.0  # it may be anything at weight 0
+            if places is not None:
+                precision = precisions[places[j, i]]
+                table[count, places[j, i]] += row[i] * own[i]
             squares[i] += row[i] * row[i] * precision
-    table[count, :width] += values @ own
-    last, start, stride = np.uint64(width), table.ctypes.data, np.uint64(table.strides[0])
+    if places is None:
+        table[count, :width] += values @ own
+    last, start, stride = np.uint64(len(precisions)), table.ctypes.data, np.uint64(table.strides[0])
     for i in range(np.uint64(rows)):
         # The table outgrows the cache, and waiting for each bucket would take most of the time.
         soon = start + buckets[i + _AHEAD] * stride
@@ -137,8 +151,11 @@ def _add_rows(
         prefetch(soon + stride // np.uint64(2))
         prefetch(soon + stride - np.uint64(1))
         bucket = buckets[i]
-        for j in range(last):
-            table[bucket, j] += values[j, i]
+        for j in range(np.uint64(width)):
+            if places is None:
+                table[bucket, j] += values[j, i]
+            else:
+                table[bucket, places[j, i]] += values[j, i]
         table[bucket, last] += math.copysign(own[i], weights[i])
         table[bucket, last + np.uint64(1)] += (weights[i] > 0) - (weights[i] < 0)
     for i in range(rows):

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.functionals.protocol import Block, Summands
+from bbdask.functionals.protocol import Block, Influence, SparseInfluence, Summands
 from bbdask.methods.buckets.hashing import Buckets
 from bbdask.methods.buckets.sums import BucketPass, BucketSums, TopRows
 from bbdask.methods.buckets.transfer import Transfer
 from bbdask.methods.passes.chunks import keyed
-from bbdask.methods.passes.sandwich import InfluenceSums, by_unit
+from bbdask.methods.passes.sandwich import InfluenceSums, unit_sums
 from bbdask.rounds import add
 
 
@@ -114,7 +114,10 @@ class _Light:
         sums[:, self.live] = self.values
         light = every = InfluenceSums.of(np.pad(self.influences, ((0, 0), (0, 1))))
         if kept is not None:
-            every = add(every, InfluenceSums.of(by_unit(self._influence, clustered, kept)[0]))
+            influence: Influence = self._influence
+            if summands.coded:
+                influence = SparseInfluence(lambda block: summands.of(block)[0], summands.slopes)
+            every = add(every, unit_sums(influence, clustered, kept))
         corrected = summands.rank_one and not clustered
         return Reduced(
             summands=summands,
@@ -125,7 +128,7 @@ class _Light:
             stand_ins=self._stand_ins(sample) if summands.curved else None,
             influences=every,
             bucket_error=_ratio(light.variance, every.variance) / np.sqrt(2 * buckets),
-            light_error=self.error(every.variance, clustered),
+            light_error=np.hypot(self.error(every.variance, clustered), summands.error),
         )
 
     def _influence(self, block: Block) -> np.ndarray:
@@ -136,7 +139,10 @@ class _Light:
         if sample is None or not len(sample.block):
             return None
         weights = keyed(sample.block)
-        scale = np.maximum(weights.mean, sample.threshold / self.summands.of(sample.block)[1])
+        chances = np.minimum(
+            weights.spread * self.summands.of(sample.block)[1] / sample.threshold, 1
+        )
+        scale = weights.mean / chances
         return replace(sample.block, weights=replace(weights, scale=scale, still=True))
 
     def error(self, variance: np.ndarray, clustered: bool) -> np.ndarray:

@@ -118,7 +118,10 @@ class BucketPass:
     ) -> np.ndarray:
         """Add rows to a group's table, or take them out. Gives their two priorities."""
         summands, weights = self.summands[group], keyed(block)
-        signed, priorities = weights.mean if sign > 0 else -weights.mean, np.empty((2, len(block)))
+        signed, priorities = (
+            weights.spread if sign > 0 else -weights.spread,
+            np.empty((2, len(block))),
+        )
         for rows, slab in _slabs(block, summands.width):
             self.buckets.add_rows(
                 table,

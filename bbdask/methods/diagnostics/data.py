@@ -17,6 +17,13 @@ LOST_SHARE, LOST_SHARE_IN_FORMULA = 0.1, 0.25
 def of_data(problem: Problem) -> Iterator[Check]:
     if problem.census.dropped:
         yield _missing(problem)
+    if problem.census.whole_weights and not problem.roles.counts:
+        message = (
+            f"The weights in {problem.roles.weights!r} are whole numbers, and were taken as "
+            "sampling weights: a row is one observation, whatever its weight. If they say how many "
+            f"observations a row stands for, use {option('counts', problem.roles.weights)}."
+        )
+        yield Check("weights", "note", message)
     yield from _similar_levels(problem)
 
 
@@ -29,9 +36,9 @@ def _missing(problem: Problem) -> Check:
             f"does with {option('columns=')}."
         )
         return Check("missing", "doubtful", message, value=census.dropped)
-    given = census.rows + census.dropped
+    given = census.observations + census.dropped
     lost = {
-        name: 1 - census.rows / (given - census.missing.get(name, 0))
+        name: 1 - census.observations / (given - census.missing.get(name, 0))
         for name in problem.roles.model
     }
     limit = LOST_SHARE_IN_FORMULA if isinstance(inputs, Formula) else LOST_SHARE

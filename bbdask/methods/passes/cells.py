@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bbdask.data.columns import take
+from bbdask.functionals.linalg.coded import variable
+from bbdask.functionals.protocol import Layout
 from bbdask.methods.passes.chunks import Chunk, keyed
 from bbdask.methods.setup.problem import Problem
 from bbdask.records import record
@@ -48,19 +50,38 @@ def cells_of(
     for factor, (codes, levels) in encoder.factors(
         take(chunk.columns, chunk.members[group])
     ).items():
-        order = np.argsort(codes.astype(np.int16), kind="stable")
-        runs = np.split(order, np.cumsum(np.bincount(codes, minlength=len(levels)))[:-1])
+        runs = _rows_by_code(codes, len(levels))
         yield from ((f"{factor} = {level}", run) for level, run in zip(levels, runs, strict=True))
-    for j, name in enumerate(encoder.layout.names):
+    for j, name, rows in _nonzero_rows(encoder.layout, block.data):
         if name == "Intercept":
             continue
-        nonzero = block.data[j] != 0
-        yield name + NONZERO, np.flatnonzero(nonzero)
+        yield name + NONZERO, rows
         if j in binary:
-            yield f"{name} = 0", np.flatnonzero(~nonzero)
+            yield f"{name} = 0", np.flatnonzero(block.data[j] == 0)
     if own:
         for name, mask in problem.functional.cells(encoder.layout, block.data).items():
             yield name, np.flatnonzero(mask)
+
+
+def _rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    order = np.argsort(codes.astype(np.int16), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1])
+
+
+def _variables(layout: Layout) -> Iterator[tuple[int, str]]:
+    """The number and name of each variable that is neither an absorbed factor nor an offset."""
+    parts = [part for part, names in layout.parts.items() for _ in names]
+    return ((j, n) for j, n in enumerate(layout.names) if parts[j] not in ("effects", "offset"))
+
+
+def _nonzero_rows(layout: Layout, data: np.ndarray) -> Iterator[tuple[int, str, np.ndarray]]:
+    coded, count = list[np.ndarray](), layout.entries
+    if count:
+        entries, rows = np.nonzero(data[count : 2 * count])
+        places = data[entries, rows].astype(np.intp)
+        coded = [rows[own] for own in _rows_by_code(places, layout.regressors)]
+    for j, name in _variables(layout):
+        yield j, name, coded[j] if j < len(coded) else np.flatnonzero(data[j - len(layout.names)])
 
 
 def cell_label(problem: Problem, group: int, name: str) -> str:
@@ -96,21 +117,25 @@ def _head(chunk: Chunk, group: int) -> Chunk:
 def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Cell, FewUnits]:
     found = {}
     for group, block in chunk.blocks.items():
-        units = keyed(block).units
+        units, counts = keyed(block).units, keyed(block).own_counts
         cells = list(cells_of(problem, _head(chunk, group), group, (), own=False))
         if any(len(set(units[rows].tolist())) < FEW_CLUSTERS for _, rows in cells):
             cells = list(cells_of(problem, chunk, group, (), own=False))
         for name, rows in cells:
             if len(rows):
                 enough = rows[:FEW_CLUSTERS] if not problem.clustered else rows
-                found[group, name] = FewUnits.of(units[enough])
+                own = units[enough]
+                if counts is not None:  # a row's second observation is another unit
+                    own = np.append(own, ~own[counts[enough] > 1])
+                found[group, name] = FewUnits.of(own)
         if problem.clustered and isinstance(block.data, np.ndarray):
             # A 0/1 term rests on its zeros too. A few rows mostly show that they are plenty.
             some = slice(None, None, 1 + len(units) // 400)
-            for name, values in zip(problem.layout.names, block.data, strict=True):
-                few = FewUnits.of(units[some][values[some] != 1])
+            sample = block.data[:, some]
+            for j, name in _variables(layout := problem.layout):
+                few = FewUnits.of(units[some][variable(layout, sample, j) != 1])
                 if len(few.units) < VERY_FEW_CLUSTERS:
-                    few = FewUnits.of(units[values != 1])
+                    few = FewUnits.of(units[variable(layout, block.data, j) != 1])
                 if len(few.units):
                     found[group, name + NOT_ONE] = few
     return found

@@ -56,20 +56,49 @@ def encode(
 
     `positions` are the rows' places in their table, and `leave_out` is a mask of rows to skip.
     """
-    roles, masks = problem.roles, gaps(columns) if problem.census.dropped else {}
+    roles, masks = (
+        problem.roles,
+        gaps(columns) if problem.census.dropped or problem.roles.counts else {},
+    )
     if leave_out is not None and leave_out.any():
         masks[""] = leave_out
     rows = complete_rows(masks) if masks else None
     if rows is not None:
         columns, positions = take(columns, rows), positions[rows]
+    counts, outcomes = roles.observations(columns), None
+    if counts is not None:
+        rows = np.flatnonzero(counts)
+        if problem.functional.trials is None:
+            positions = positions[rows]
+        else:  # a row becomes one for its failures and one for its successes
+            counts = _by_outcome(problem, columns, counts)
+            rows, outcomes = np.nonzero(counts)
+            positions = np.uint64(2) * positions[rows] + outcomes.astype(np.uint64)
+        columns, counts = take(columns, rows), counts[counts > 0]
     units = positions if roles.unit is None else hash_ids(columns[roles.unit])
     if (scale := roles.sampling_weights(columns)) is not None:
         scale = scale / problem.census.mean_weight  # so that a prior's α is in rows
+    if counts is not None:
+        scale = counts if scale is None else scale * counts
     subjects = None
     if roles.subjects is not None:
         subjects = units if roles.subjects == roles.unit else hash_ids(columns[roles.subjects])
-    weights = KeyedWeights(units, key, shape, scale)
-    return replace(_split(problem, columns, positions, weights, subjects), taken=rows)
+    apart = counts is not None and roles.unit is None
+    weights = KeyedWeights(units, key, shape, scale, counts=counts, apart=apart)
+    return replace(_split(problem, columns, positions, weights, subjects, outcomes), taken=rows)
+
+
+def _by_outcome(problem: Problem, columns: Columns, counts: np.ndarray) -> np.ndarray:
+    """Each row's observations, as rows × (failures, successes)."""
+    name = str(problem.functional.trials)
+    trials, successes = np.asarray(columns[name], np.float64), problem.encoder.outcome(columns)
+    if (bad := ~((successes >= 0) & (successes <= trials) & (successes % 1 == 0))).any():
+        raise InputError(
+            f"the outcome {problem.layout.names[-1]!r} is {successes[bad][0]:.10g} in a row with "
+            f"{trials[bad][0]:.0f} trials in {name!r}; it must count the successes, as a whole "
+            "number from 0 to the trials"
+        )
+    return np.column_stack([trials - successes, successes]) * (counts // trials.clip(1))[:, None]
 
 
 def encode_atoms(problem: Problem, key: int, draws: range) -> Chunk:
@@ -83,6 +112,7 @@ def encode_atoms(problem: Problem, key: int, draws: range) -> Chunk:
         is_text = roles.fields[name].kind == "text"
         any_id = next(iter(census.levels.get(name, ["prior"]))) if is_text else -1
         frame[name] = census.mean_weight if name == roles.weights else any_id
+    frame = frame.assign(**{name: 1 for name in roles.counts if name not in frame.columns})
     if absent := [name for name in names if name not in frame.columns]:
         raise InputError(f"the prior's base must also give the columns {listing(absent)}")
     rows = table(frame)
@@ -103,11 +133,14 @@ def _split(
     positions: np.ndarray,
     weights: Weights,
     subjects: np.ndarray | None,
+    outcomes: np.ndarray | None = None,
 ) -> Chunk:
     members: dict[int, Any] = {}
     blocks: dict[int, Block] = {}
     if row_count(columns):
         whole = Block(problem.encoder(columns), weights, subjects)
+        if outcomes is not None:
+            whole.data[-1] = outcomes
         if problem.roles.weights is not None and isinstance(weights, KeyedWeights):
             _blank_weightless(whole)
         if problem.roles.by is None:

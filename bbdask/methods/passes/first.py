@@ -1,5 +1,6 @@
 """The first passes of every run: count the rows, then fix the meaning of the formula."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,8 @@ from bbdask.data.profile import without_gaps
 from bbdask.data.table import Reader, Table
 from bbdask.errors import InputError
 from bbdask.methods.passes.sweeper import Sweeper, chunk_pieces, reader_for, sent_once
-from bbdask.methods.setup.census import Census, count_piece
+from bbdask.methods.setup import memory
+from bbdask.methods.setup.census import Census, count_piece, look_like_counts, weight_kinds
 from bbdask.methods.setup.problem import Problem, bind
 from bbdask.methods.setup.roles import ColumnRoles
 from bbdask.methods.setup.specification import Specification
@@ -40,7 +42,7 @@ def bound(
     counts: dict[str, Any] | None = None,
 ) -> Problem:
     """The problem. `counts` is the sum of `count_piece`, if another pass has taken it."""
-    pieces = chunk_pieces(reader, lambda index: _complete_columns)
+    pieces = chunk_pieces(reader, lambda index: _used_columns)
     census = _recorded_census(engine, spec, roles, table, reader)
     if census is None:
         work = partial(count_piece, roles, engine.checkpoint is not None)
@@ -50,8 +52,10 @@ def bound(
     census.require_usable(roles, spec.missing)
     factors = factor_columns(spec.functional.inputs, roles.offered)
     table.warn_of_merged_labels(dict.fromkeys((*factors, *roles.labels)))
-    rows = Sweeper(engine, None, pieces, reader.graph)
-    return rows.run(bind(spec, roles, census), "formula")
+    rows = Sweeper(engine, roles, pieces, reader.graph)
+    problem = rows.run(bind(spec, roles, census), "formula")
+    memory.require_room_for_effects(engine, problem)
+    return problem
 
 
 def _recorded_census(
@@ -65,14 +69,17 @@ def _recorded_census(
         return census
     # Weights such as 1e-50 would vanish in float32 unless they were scaled.
     weights = table.reader([spec.weights])
-    (largest,) = engine.map(_largest, [Piece(spec.weights, [weights.chunk(0)])], weights.graph)
-    return census if 1e-15 < largest < 1e15 else None
+    ((largest, kinds),) = engine.map(_weights_in, [Piece(roles, [weights.chunk(0)])], weights.graph)
+    return (
+        replace(census, whole_weights=look_like_counts(kinds)) if 1e-15 < largest < 1e15 else None
+    )
 
 
-def _largest(name: str, loads: Loads) -> float:
-    return float(np.max(np.asarray(without_gaps(loads[0]())[name], float), initial=0))
+def _weights_in(roles: ColumnRoles, loads: Loads) -> tuple[float, np.ndarray]:
+    weights = np.asarray(without_gaps(loads[0]())[str(roles.weights)], float)
+    return float(weights.max(initial=0)), weight_kinds(weights)
 
 
-def _complete_columns(context: None, loads: Loads) -> list[Columns]:
-    columns = without_gaps(loads[0]())
+def _used_columns(roles: ColumnRoles, loads: Loads) -> list[Columns]:
+    columns = roles.used(loads[0]())
     return [columns] if row_count(columns) else []

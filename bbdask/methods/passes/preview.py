@@ -86,7 +86,8 @@ def _preview(
     engine: Engine, spec: Specification, roles: ColumnRoles, reader: Reader
 ) -> Preview | None:
     # Sampling weights are scaled by their mean, and subjects need their rows gathered.
-    needs_count = roles.weights or roles.subjects or not spec.functional.out_of_core
+    needs_count = roles.weights or roles.counts or roles.subjects or spec.absorbs
+    needs_count = needs_count or not spec.functional.out_of_core
     if needs_count or reader.edges is None or reader.edges[-1] < MIN_TABLE_ROWS:
         return None
     piece = Piece(None, [reader.spans([(0, PREVIEW_ROWS)])])
@@ -95,7 +96,7 @@ def _preview(
         census = Census.from_counts(roles, count_piece(roles, False, None, [lambda: columns]))
         census.require_usable(roles, spec.missing)
         problem, sweeps = run_counted(bind(spec, roles, census), [without_gaps(columns)])
-        if not sweeps and problem.width <= MAX_WIDTH:
+        if not sweeps and problem.width <= MAX_WIDTH and problem.coded() is problem:
             positions = np.arange(PREVIEW_ROWS, dtype=np.uint64)
             chunk = encode(problem, columns, positions, key=spec.key(LOSSLESS))
             return Preview(problem, chunk, PREVIEW_ROWS / reader.edges[-1])
@@ -117,7 +118,7 @@ def _count_and_visit(
     """A chunk's counts, 1 if it does not fit the preview, and the two totals if it does."""
     columns, problem, total = loads[0](), whole.problem, None
     counts = count_piece(problem.roles, with_digest, None, [lambda: columns])
-    census = replace(problem.census, dropped=counts["lengths"][0] - counts["rows"])
+    census = replace(problem.census, dropped=counts["dropped"])
     whole = replace(whole, problem=replace(problem, census=census))
 
     def visited() -> Iterator[Chunk]:

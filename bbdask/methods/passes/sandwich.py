@@ -7,8 +7,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from bbdask.functionals.protocol import Block, Fit, Influence, LumpyInfluence, Spacing
+from bbdask.data.identity import GOLDEN, mix
+from bbdask.functionals.protocol import (
+    Block,
+    Fit,
+    Influence,
+    LumpyInfluence,
+    Spacing,
+    SparseInfluence,
+)
 from bbdask.methods.passes.chunks import Chunk, keyed
 from bbdask.records import record
 from bbdask.rounds import Largest, Program, Sweep, add_all
@@ -32,9 +41,12 @@ class InfluenceSums:
     covariance: np.ndarray | float = 0.0
 
     @classmethod
-    def of(cls, influence: np.ndarray, *, joint: bool = False) -> "InfluenceSums":
+    def of(
+        cls, influence: np.ndarray, *, joint: bool = False, counts: np.ndarray | None = None
+    ) -> "InfluenceSums":
+        """`counts` are the like units that each column of `influence` stands for."""
         squares = np.square(influence)
-        variance, largest = squares.sum(axis=1), squares.max(axis=1)
+        variance, largest = squares.sum(axis=1), _largest(squares, counts)
         squares /= np.where(largest > 0, largest, 1)[:, None]
         tails = largest * np.sqrt(np.vecdot(squares, squares))
         covariance = influence @ influence.T if joint else 0.0
@@ -64,6 +76,9 @@ def influence_sums(fit: Fit, clustered: bool, gathered: bool) -> Program[SumsByS
     influence = yield from fit.influence()
     if influence is None:
         return None
+    if isinstance(influence, SparseInfluence):  # then no row needs a number for every term
+        bins = yield Sweep(partial(_binned_scores, influence), "binned scores")
+        return {1.0: InfluenceSums.of(influence.slopes @ bins.T)}
     if clustered and not gathered:
         bins = yield Sweep(partial(_binned, influence), "binned influence sums")
         return {1.0: InfluenceSums.of(bins)}
@@ -102,7 +117,7 @@ def _summing(influence: Influence, clustered: bool, joint: bool = False) -> Swee
 
 def by_unit(influence: Influence, clustered: bool, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """ψ, as terms × units, and the units."""
-    values, units = influence(block) * block.weights.mean, keyed(block).units
+    values, units = influence(block) * keyed(block).spread, keyed(block).units
     if not clustered:
         return values, units
     codes, distinct = pd.factorize(units)
@@ -118,8 +133,38 @@ def _block_sums(
 ) -> SumsByShape | None:
     if not isinstance(block.weights, KeyedWeights):
         return None  # a prior's atoms
-    values = by_unit(influence, clustered, block)[0]
-    return {block.weights.shape: InfluenceSums.of(values, joint=joint)}
+    return {block.weights.shape: unit_sums(influence, clustered, block, joint)}
+
+
+def unit_sums(
+    influence: Influence, clustered: bool, block: Block, joint: bool = False
+) -> InfluenceSums:
+    """The sums over a block that holds whole units."""
+    weights = keyed(block)
+    if not isinstance(influence, SparseInfluence):
+        values = by_unit(influence, clustered, block)[0]
+        return InfluenceSums.of(values, joint=joint, counts=weights.own_counts)
+    codes, units = pd.factorize(weights.units)
+    scores, step = _summed_scores(influence, block, codes, len(units)), CLUSTER_BINS // 8
+    parts = (scores[at : at + step] @ influence.slopes.T for at in range(0, len(units), step))
+    return add_all(InfluenceSums.of(part.T, joint=joint) for part in parts)
+
+
+def _summed_scores(
+    influence: SparseInfluence, block: Block, codes: np.ndarray, count: int
+) -> sparse.csr_array:
+    rows = np.arange(len(block) + 1)
+    members = sparse.csc_array((keyed(block).spread, codes, rows), (count, len(block)))
+    return members.tocsr() @ influence.scores(block)
+
+
+def _binned_scores(influence: SparseInfluence, block: Block) -> np.ndarray:
+    bins = mix(keyed(block).units + GOLDEN) % np.uint64(CLUSTER_BINS)
+    return _summed_scores(influence, block, bins.astype(np.intp), CLUSTER_BINS).toarray()
+
+
+def _largest(squares: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
+    return (squares if counts is None else squares / counts).max(axis=1)
 
 
 def _binned(influence: Influence, block: Block) -> np.ndarray | None:
@@ -139,4 +184,5 @@ def _cross_products(influences: dict[int, Influence], clustered: bool, chunk: Ch
         if len(in_a):
             products[a, b] = values[a][:, in_a] @ values[b][:, in_b].T
             products[b, a] = products[a, b].T
-    return products, {g: Largest(np.square(value).max(axis=1)) for g, value in values.items()}
+    counts = {group: keyed(chunk.blocks[group]).own_counts for group in values}
+    return products, {g: Largest(_largest(np.square(values[g]), counts[g])) for g in values}

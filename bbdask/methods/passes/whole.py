@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,14 +16,14 @@ from bbdask.errors import InputError, option
 from bbdask.methods.passes.cells import Cell, FewUnits, units_by_cell
 from bbdask.methods.passes.chunks import Chunk, encode, encode_atoms
 from bbdask.methods.passes.fits import Fits, alongside, fit_groups, require_a_fit, resumed
-from bbdask.methods.passes.sweeper import Sweeper, chunk_pieces, reader_for, sent_once
+from bbdask.methods.passes.sweeper import Opener, Sweeper, chunk_pieces, reader_for, sent_once
 from bbdask.methods.setup import memory
 from bbdask.methods.setup.prior import DirichletProcess, typical_atoms
 from bbdask.methods.setup.problem import Problem
 from bbdask.methods.setup.specification import LOSSLESS, PRIOR, SHUFFLE
 from bbdask.rounds import Program
 from bbdask.runtime.engine import Engine
-from bbdask.runtime.jobs import Loads, Piece
+from bbdask.runtime.jobs import Job, Loads, Piece
 
 ATOMS_PER_PIECE = 2**17
 
@@ -111,10 +111,32 @@ def whole_table(
         )
     if gather is None or table.cluster in (gather, problem.spec.unit):
         edges = edges_of(problem.census.lengths)
-        yield WholeTable(problem, edges, gather is not None).sweeper(engine, reader)
+        yield _held(WholeTable(problem, edges, gather is not None).sweeper(engine, reader))
         return
     with rearranged(engine, problem, table, gather) as (_, reader):
-        yield WholeTable(problem, reader.edges or (), True).sweeper(engine, reader)
+        yield _held(WholeTable(problem, reader.edges or (), True).sweeper(engine, reader))
+
+
+def _held(rows: Sweeper[WholeTable]) -> Sweeper[WholeTable]:
+    """Absorbed effects take so many sweeps that the rows are encoded once, if there is room."""
+    engine, problem = rows.engine, rows.context.problem
+    if not problem.layout.levels or not memory.can_hold_rows(engine, problem):
+        return rows
+    found = engine.map(partial(_encoded, rows.context), rows.pieces, rows.source, wait=False)
+    if engine.client is None:
+        jobs, source = [Job(partial(list, chunks)) for chunks in found], {}
+    else:
+        jobs, source = [Job(list, (each.key,)) for each in found], {f.key: f for f in found}
+    return replace(rows, pieces=[Piece(_as_held, [job]) for job in jobs], source=source)
+
+
+def _encoded(whole: WholeTable, opener: Opener, loads: Loads) -> list[Chunk]:
+    names = whole.problem.encoder.factor_columns
+    return [replace(c, columns={n: c.columns[n] for n in names}) for c in opener(whole, loads)]
+
+
+def _as_held(whole: WholeTable, loads: Loads) -> list[Chunk]:
+    return loads[0]()
 
 
 @contextmanager

@@ -251,7 +251,7 @@ class Pilot:
 
     def _tidy(self, columns: Columns) -> Columns:
         """Make a sample fit for a trial. Only its cost matters, not its answer."""
-        columns = without_gaps(columns)
+        columns = self.roles.used(columns)
         for name in dict.fromkeys([*self.roles.model, self.roles.by]):
             if name is not None and self.roles.fields[name].kind == "text" and row_count(columns):
                 codes = columns[name].codes
@@ -267,7 +267,8 @@ class Pilot:
         roles = self.roles
         census = Census.from_counts(roles, count_piece(roles, False, 0, [lambda: columns]))
         census.require_usable(roles, "drop")
-        return run_here(bind(self.spec, roles, census), [columns])
+        problem = run_here(bind(self.spec, roles, census), [columns])
+        return problem.coded() if self.exact else problem
 
     def _time_sample(self, columns: Columns, rows: int, draws: int, shape: float) -> _Timing:
         evenly = np.linspace(0, row_count(columns) - 1, rows).astype(np.intp)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Columns, row_count, take
+from bbdask.data.columns import Columns, row_count
+from bbdask.data.formula.inputs import ROW_COUNTS
 from bbdask.data.identity import hash_ids
-from bbdask.data.profile import MAX_LEVELS, Profile, ValueCounts, complete_rows, gaps
+from bbdask.data.profile import MAX_LEVELS, Profile, ValueCounts, gaps
 from bbdask.data.table import Table
-from bbdask.errors import InputError, option
+from bbdask.errors import InputError, listing, option
 from bbdask.methods.setup.roles import ColumnRoles
 from bbdask.runtime.jobs import Loads
 
@@ -64,13 +65,19 @@ class IdSample:
 
 @dataclass(frozen=True, kw_only=True)
 class Census(Profile):
-    """A table's profile, in which `missing` has no zeros, and what else a run must know of it."""
+    """A table's profile, in which `missing` has no zeros, and what else a run must know of it.
+
+    With counts, `missing` and `dropped` are of observations, and `rows` has none that counts 0.
+    """
 
     #: The rows of each piece, complete or not.
     lengths: Sequence[int]
     #: The number of clusters (an estimate past 16,384), or else of complete rows.
     units: int
+    observations: int
     mean_weight: float = 1.0
+    #: Whether the sampling weights are whole numbers, and not all 0 or 1.
+    whole_weights: bool = False
     digest: str | None = None
 
     @classmethod
@@ -84,12 +91,16 @@ class Census(Profile):
         rows, counted = total["rows"], total["levels"].levels if "levels" in total else {}
         return cls(
             rows=rows,
-            dropped=sum(total["lengths"]) - rows,
+            dropped=total["dropped"],
+            observations=total["observations"],
             missing=total["missing"],
             levels={name: counts for name, counts in counted.items() if counts is not None},
             lengths=total["lengths"],
             units=total["units"].count if "units" in total else rows,
-            mean_weight=total["weight"] / rows if "weight" in total and rows else 1.0,
+            mean_weight=total["weight"] / total["observations"]
+            if "weight" in total and rows
+            else 1.0,
+            whole_weights="weight" in total and look_like_counts(total["weight kinds"]),
             digest=total["digest"] and "".join(total["digest"]),
         )
 
@@ -100,7 +111,7 @@ class Census(Profile):
         """A store's own counts, where they are enough."""
         if roles.unit not in (None, table.cluster) or roles.subjects not in (None, roles.unit):
             return None
-        profile = table.profile(roles.columns)
+        profile = None if roles.counts else table.profile(roles.columns)
         if profile is None or (roles.by is not None and roles.by not in profile.levels):
             return None
         units = profile.rows
@@ -110,7 +121,9 @@ class Census(Profile):
             units = int(table.grains[1][-1]) - profile.missing[roles.unit]
         missing = {name: count for name, count in profile.missing.items() if count}
         known = vars(replace(profile, missing=missing))
-        return cls(**known, lengths=lengths, units=units, digest=table.identity)
+        return cls(
+            **known, lengths=lengths, units=units, observations=profile.rows, digest=table.identity
+        )
 
     def require_usable(self, roles: ColumnRoles, missing: str) -> None:
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in self.missing.items())
@@ -119,8 +132,9 @@ class Census(Profile):
             raise InputError(f"values are missing ({counts}); {drop} leaves those rows out")
         if not self.rows:
             cause = f" without a missing value ({counts})" if self.dropped else ""
+            cause += f" with a count above 0 in {listing(roles.counts)}" if roles.counts else ""
             raise InputError(f"the data has no rows{cause}")
-        if self.rows == 1:
+        if self.observations == 1:
             raise InputError("the data has only one row to use, and one row cannot show its spread")
         if not self.mean_weight > 0:
             raise InputError(f"the weights column {roles.weights!r} is zero in every row")
@@ -140,11 +154,18 @@ def count_piece(roles: ColumnRoles, with_digest: bool, _: Any, loads: Loads) -> 
     """One piece's counts, in a form that adds up."""
     raw = loads[0]()
     masks = gaps(raw)
-    columns = take(raw, complete_rows(masks)) if masks else raw
+    columns, each = roles.used(raw) if masks or roles.counts else raw, roles.observations(raw)
+
+    def size(mask: np.ndarray) -> int:
+        return int(mask.sum() if each is None else each @ mask)
+
+    counts = columns.get(ROW_COUNTS)
     total: dict[str, Any] = {
         "lengths": [row_count(raw)],
         "rows": row_count(columns),
-        "missing": {name: int(mask.sum()) for name, mask in masks.items()},
+        "observations": row_count(columns) if counts is None else int(counts.sum()),
+        "dropped": size(np.logical_or.reduce(list(masks.values()))) if masks else 0,
+        "missing": {name: size(mask) for name, mask in masks.items()},
         "digest": [_digest_rows(raw)] if with_digest else None,
     }
     counted = [name for name in roles.model if roles.fields[name].kind in ("text", "boolean")]
@@ -152,13 +173,23 @@ def count_piece(roles: ColumnRoles, with_digest: bool, _: Any, loads: Loads) -> 
     if counted:
         total["levels"] = ValueCounts.of({name: columns[name] for name in counted}, MAX_LEVELS)
     if (weights := roles.sampling_weights(columns)) is not None:
-        total["weight"] = float(weights.sum())
+        total["weight"] = float(weights.sum() if counts is None else weights @ counts)
+        total["weight kinds"] = weight_kinds(weights)
     if roles.unit is not None:
         units = hash_ids(columns[roles.unit])
         total["units"] = IdSample.of_units(units)
         if roles.subjects is not None and roles.subjects != roles.unit:
             total["subjects"] = IdSample.of(hash_ids(columns[roles.subjects]), units)
     return total
+
+
+def weight_kinds(weights: np.ndarray) -> np.ndarray:
+    """How many weights are not whole, and how many are above 1."""
+    return np.array([np.count_nonzero(weights != weights.round()), np.count_nonzero(weights > 1)])
+
+
+def look_like_counts(kinds: np.ndarray) -> bool:
+    return bool(kinds[1] and not kinds[0])
 
 
 def _digest_rows(columns: Columns) -> str:

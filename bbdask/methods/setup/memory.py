@@ -10,13 +10,17 @@ from bbdask.runtime.engine import Engine, local_memory
 ALWAYS_FITS = 2**25
 # Copies of the encoded rows that a fit may hold, with its temporaries.
 COPIES = 3
+SOLVER_ARRAYS = 8
+MAX_HELD = 2**30
 # A long or wide chunk is encoded this many numbers at a time.
 SLICE_CELLS = 2**20
 MIN_SLICE_ROWS = 2**13
 
 
 def slice_rows(problem: Problem) -> int:
-    return max(MIN_SLICE_ROWS, SLICE_CELLS // problem.width)
+    """More of them where a slice's sums are large whatever its length."""
+    has_codes = problem.layout.levels or problem.layout.entries
+    return max(MIN_SLICE_ROWS, SLICE_CELLS * (8 if has_codes else 1) // problem.width)
 
 
 def sweep_bytes(problem: Problem, rows: int) -> int:
@@ -42,12 +46,29 @@ def fits(engine: Engine, needed: float) -> bool:
     return needed <= ALWAYS_FITS or needed <= engine.task_memory
 
 
+def can_hold_rows(engine: Engine, problem: Problem) -> bool:
+    """Whether the encoded table may stay in the workers' memory between sweeps."""
+    needed = 8 * problem.census.rows * (problem.width + len(problem.encoder.factor_columns) + 4)
+    processes = 1 if engine.client is None else engine.workers
+    return needed <= min(MAX_HELD * processes, engine.task_memory * engine.workers / 4)
+
+
 def require_room(engine: Engine, needed: float, what: str, advice: str) -> None:
     if not fits(engine, needed):
         raise InputError(
             f"{what} needs about {format_bytes(int(needed))} in one task, and a task has "
             f"{format_bytes(engine.task_memory)}; {advice}"
         )
+
+
+def require_room_for_effects(engine: Engine, problem: Problem) -> None:
+    if levels := sum(problem.layout.levels):
+        variables, groups = problem.width - len(problem.layout.levels), problem.groups.count
+        # A solver's arrays have a number for each level and variable, in four draws at the least.
+        needed = 8 * levels * (SOLVER_ARRAYS * 4 * variables + SOLVER_ARRAYS * (groups - 1))
+        what = f"absorbing {levels:,} levels from {variables} variables"
+        what += f" in {groups:,} groups" * (groups > 1)
+        require_room(engine, needed, what, "absorb coarser factors, or give a task more memory")
 
 
 def require_room_for_draws(draws: int, values: int) -> None:

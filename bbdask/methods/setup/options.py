@@ -20,6 +20,7 @@ class RowOptions(TypedDict, total=False):
 
     cluster: str | None
     weights: str | None
+    counts: str | None
     by: str | None
     prior: DirichletProcess | None
 
@@ -117,7 +118,7 @@ def _folder(name: str, value: Any) -> str:
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    **dict.fromkeys(("cluster", "weights", "by"), _column),
+    **dict.fromkeys(("cluster", "weights", "counts", "by"), _column),
     **dict.fromkeys(("shuffled", "progress", "compute"), _flag),
     **dict.fromkeys(("gamma", "coverage"), partial(_positive, 1)),
     "prior": _prior,

@@ -1,6 +1,6 @@
 """All that a task needs to know of the whole table in order to work on some of its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from bbdask.data.formula import Encoder, survey
@@ -39,16 +39,23 @@ class Problem:
     @property
     def width(self) -> int:
         """The numbers per encoded row."""
-        return len(self.layout.names) or len(self.roles.model)
+        return self.layout.width or len(self.roles.model)
 
     @property
     def term_count(self) -> int:
         return self.functional.term_count(self.layout)
 
+    def coded(self) -> "Problem":
+        """The same with factors as codes, where that pays. A prior's rows could mix them anew."""
+        usable = self.functional.takes_codes and self.spec.prior is None
+        encoder = self.encoder.coded() if usable else self.encoder
+        return self if encoder is self.encoder else replace(self, encoder=encoder)
+
 
 def bind(spec: Specification, roles: ColumnRoles, census: Census) -> Program[Problem]:
     """Fix the formula's levels and transforms, in a program over complete rows' columns."""
-    encoder = yield from survey(spec.functional.inputs, roles.offered, census.levels)
+    levels = {} if roles.counts else census.levels  # which are counts of rows, not of observations
+    encoder = yield from survey(spec.functional.inputs, roles.offered, levels)
     by = spec.by
     groups = Groups() if by is None else Groups.of(by, roles.fields[by], census.levels[by])
     return Problem(spec, roles, census, encoder, groups)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from bbdask.data.formula.inputs import absorbs
 from bbdask.errors import InputError, option
 from bbdask.functionals.protocol import Functional
 from bbdask.methods.setup.prior import DirichletProcess
@@ -18,6 +19,7 @@ class Specification:
     seed: int
     cluster: str | None = None
     weights: str | None = None
+    counts: str | None = None
     by: str | None = None
     prior: DirichletProcess | None = None
     missing: str = "drop"
@@ -26,6 +28,30 @@ class Specification:
         if self.by is not None and self.by in (self.cluster, self.functional.subjects):
             by = option("by", self.by)
             raise InputError(f"{by} is also the cluster: each group would be one cluster")
+        if self.counts is not None and self.functional.subjects is not None:
+            raise InputError(
+                f"a mixed model cannot take {option('counts=')}, as repeating a row changes its "
+                "group's covariance; repeat the rows in the data"
+            )
+        if self.counts is not None and self.counts in (self.weights, self.functional.trials):
+            raise InputError(
+                f"column {self.counts!r} is given as {option('counts=')} and as the weights or "
+                "the trials, which would count it twice; give it once"
+            )
+        if self.prior is not None and self.absorbs:
+            raise InputError(
+                "a model with absorbed effects cannot take a prior, whose rows would need effects "
+                "of their own; write the factors as C(id) among the terms"
+            )
+
+    @property
+    def count_columns(self) -> tuple[str, ...]:
+        """The columns whose product is the number of observations in a row."""
+        return tuple(name for name in (self.counts, self.functional.trials) if name is not None)
+
+    @property
+    def absorbs(self) -> bool:
+        return absorbs(self.functional.inputs)
 
     @property
     def unit(self) -> str | None:
@@ -47,7 +73,8 @@ class Specification:
 
     def options(self) -> dict[str, Any]:
         """The options that shape the result and can be written down, set or not."""
-        return {name: getattr(self, name) for name in ("seed", "cluster", "weights", "by")}
+        names = ("seed", "cluster", "weights", "counts", "by")
+        return {name: getattr(self, name) for name in names}
 
     def __str__(self) -> str:
         return repr(self.functional) + ("" if self.prior is None else f" under {self.prior!r}")
