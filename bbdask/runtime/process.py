@@ -45,6 +45,8 @@ def tuned_process() -> Iterator[None]:
 
 @cache
 def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # it has a BLAS of its own, and only loaded ones are found
+
     return ThreadpoolController()
 
 
