@@ -1,7 +1,7 @@
 """On real data, how often is an approximation wrong, and how often does it then say so?"""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from tempfile import TemporaryDirectory
 
 import harness
@@ -25,11 +25,14 @@ RUNS = {
     ("blbb", 0.1, "store"): partial(bb.blbb, coverage=0.1),
     ("sdbb", 0.1, "store"): partial(bb.sdbb, coverage=0.1),
 }
-# Given `buckets`, it cannot hand a case to `lossless`.
+# Given `buckets`, it cannot hand a case to `lossless`. `lossless` shows what chance alone does.
 BUCKETED_RUNS = {
     ("bucketed", 1.0, "frame"): bb.bucketed,
     ("bucketed, always", 1.0, "frame"): partial(bb.bucketed, buckets=2**15),
+    ("lossless", 1.0, "frame"): bb.lossless,
 }
+# A run on every row that is wrong is judged again, with this many draws on both sides.
+MANY_DRAWS = 100_000
 PARTS = {"honesty": RUNS, "honesty_bucketed": BUCKETED_RUNS}
 
 
@@ -57,6 +60,8 @@ def judged(post: bb.Posterior, exact: pd.DataFrame, share: float) -> dict:
 def runs_of(runs: dict, cases: list[Case], seeds: range, draws: int, number: int) -> Iterator[dict]:
     case = cases[number]
     exact = bb.lossless(case.functional, case.frame, draws=draws, seed=2**32, **case.options)
+    model = case.functional, case.frame
+    precise = cache(lambda: bb.lossless(*model, draws=MANY_DRAWS, seed=2**32, **case.options))
     cluster = case.options.get("cluster", getattr(case.functional, "groups", None))
     for seed in seeds:
         with TemporaryDirectory() as folder:
@@ -65,6 +70,8 @@ def runs_of(runs: dict, cases: list[Case], seeds: range, draws: int, number: int
             for (method, share, source), run in runs.items():
                 if method == "asymptotic" and seed != seeds[0]:
                     continue  # its summary does not depend on the seed
+                if method == "lossless" and case.functional.smooth:
+                    continue  # only a quantile's sd is so uncertain
                 row = {"model": str(case), "kind": case.kind, "seed": seed}
                 row |= {"method": method, "share": share, "source": source}
                 data = store if source == "store" else case.frame
@@ -73,8 +80,13 @@ def runs_of(runs: dict, cases: list[Case], seeds: range, draws: int, number: int
                 except bb.BBDaskError:
                     yield row | {"refused": True}
                 else:
-                    row |= {"refused": False, "fell_back": post.method == "lossless"}
-                    yield row | judged(post, exact.summary(), share)
+                    row |= {"refused": False, "fell_back": post.method == "lossless" != method}
+                    row |= judged(post, exact.summary(), share)
+                    if row["wrong"] and method.startswith("bucketed"):
+                        post = run(*model, draws=MANY_DRAWS, seed=seed, **case.options)
+                        again = judged(post, precise().summary(), share)
+                        row |= {"gap_with_many_draws": again["sd_gap"]}
+                    yield row
 
 
 def counts(runs: pd.DataFrame, keys: list[str]) -> list[dict]:
@@ -106,7 +118,7 @@ def main() -> None:
         runs = harness.replicate(args, work, len(cases))
         harness.save(args, part, counts(runs, ["share", "source", "method"]))
         harness.save(args, f"{part}_models", counts(runs, ["kind", "model"]))
-        names = ["model", "method", "share", "source", "seed", "sd_gap"]
+        names = ["model", "method", "share", "source", "seed", *runs.filter(like="gap")]
         if len(silent := runs.loc[runs["silent"].eq(True), names]):
             harness.save(args, f"{part}_silent", silent.to_dict("records"))
 
