@@ -20,8 +20,6 @@ from bbdask.weights.tiles import KeyedWeights, Weights
 
 # The draws are taken in batches, so that a sweep's total has at most so many numbers.
 MAX_DRAW_SUMS = 2**23
-# The same for `Fit.state_per_draw`. Each batch takes several sweeps, so it is larger.
-MAX_STATE = 2**24
 # A solver may look at all the draws of a run of this many, to learn the posterior's scale.
 NEIGHBOURS = 16
 

@@ -8,8 +8,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bbdask.data.table import Table
-from bbdask.functionals.linalg.products import batches
-from bbdask.functionals.protocol import MAX_STATE, Functional
+from bbdask.functionals.linalg.gather import draw_batches
+from bbdask.functionals.protocol import Functional
 from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable, fitted_table
 from bbdask.methods.base.public import public
 from bbdask.methods.passes.fits import fitted, over_chunks, resumed
@@ -65,7 +65,7 @@ class Lossless(EveryRowMethod):
             return rows.engine.once(request, partial(sweeper.run, program, "drawing"))
 
         def some(draws: range) -> Drawn:
-            runs = batches(len(draws), carried, MAX_STATE) if carried else [slice(None)]
+            runs = draw_batches(len(draws), carried) if carried else [slice(None)]
             first, *others = (batch(draws[run]) for run in runs)
             roots = {
                 group: np.concatenate([value, *(one[group, what] for one in others)])

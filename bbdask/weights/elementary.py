@@ -13,14 +13,24 @@ _SQRT_HALF_BITS = np.int32(0x3F3504F3)
 @inline
 def log(x: Any) -> Any:
     """The natural log of a positive normal float32, to a few units in the last place."""
-    # x = 2^e·m with m in [√½, √2), and log m = 2·atanh((m − 1)/(m + 1)).
+    exponent, s = log_parts(x)
+    return log_from_parts(exponent, s)
+
+
+@inline
+def log_parts(x: Any) -> tuple[Any, Any]:
+    """e and s, where x = 2^e·m with m in [√½, √2), and log m = 2·atanh(s)."""
     bits = f32(x).view(np.int32)
     exponent = np.int32(np.int32(bits - _SQRT_HALF_BITS) >> np.int32(23))
     m = np.int32(bits - np.int32(exponent << np.int32(23))).view(np.float32)
-    s = (m - f32(1)) / (m + f32(1))
+    return f32(exponent), (m - f32(1)) / (m + f32(1))
+
+
+@inline
+def log_from_parts(exponent: Any, s: Any) -> Any:
     z = s * s
     series = f32(2) + z * (f32(2 / 3) + z * (f32(2 / 5) + z * (f32(2 / 7) + z * f32(2 / 9))))
-    return f32(exponent) * f32(0.6931471805599453) + s * series
+    return exponent * f32(0.6931471805599453) + s * series
 
 
 @inline

@@ -32,6 +32,7 @@ _BY_ROW = ("units", "scale", "counts")
 MIN_CLUSTER_ROWS, MIN_CLUSTER_DRAWS, MAX_CLUSTER_SUMS = 2, 16, 2**23
 # From a run of rows, values of some features: width × rows.
 Features: TypeAlias = Callable[[slice], np.ndarray]
+Tiles: TypeAlias = Iterator[tuple[slice, np.ndarray]]
 
 
 def derive_key(seed: int, *path: int) -> int:
@@ -86,15 +87,18 @@ class Weights(ABC):
         # Rounding must not take the smallest weights to zero or below.
         return np.maximum(out, self.mean * 2.0**-25, out=out)
 
-    def by_row(self, draws: np.ndarray | None) -> Iterator[tuple[slice, np.ndarray]]:
-        """Runs of rows, each with its whole weights as rows × draws in float64.
+    def by_row(self, draws: np.ndarray | None, dtype: type = np.float64) -> Tiles:
+        """Runs of rows, each with its whole weights as rows × draws.
 
         For work that goes row by row, with up to `LANES` draws side by side. With no `draws` there
         is one column, the mean. A tile is the caller's to overwrite, and valid until the next one.
         """
         for rows in self.slabs(LANE_ROWS if draws is not None else LANE_ROWS * LANES):
-            own = self.take(np.arange(rows.start, rows.stop))
-            yield rows, (own.mean[None] if draws is None else own.dense(draws)).T.copy()
+            if draws is None:
+                yield rows, self.mean[rows, None].astype(dtype)
+            else:
+                tile = self.take(np.arange(rows.start, rows.stop)).dense(draws)
+                yield rows, tile.T.astype(dtype, order="C")
 
     def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
         """Σᵢ noise[d, i]·features[:, i], draws × width in float64.
@@ -187,30 +191,43 @@ class KeyedWeights(Weights):
                 fill_gamma(buffer, units, scale, quads, key, float(self.shape), needed)
             yield slice(start, start + len(wanted)), buffer[picks]
 
-    def by_row(self, draws: np.ndarray | None) -> Iterator[tuple[slice, np.ndarray]]:
+    def by_row(self, draws: np.ndarray | None, dtype: type = np.float64) -> Tiles:
         if draws is None or self.still or self.apart or self.shape != 1:
-            yield from super().by_row(draws)
+            yield from super().by_row(draws, dtype)
             return
-        (quads, picks), key = _quads(draws), np.uint64(self.key)
-        units, scale = np.require(self.units, np.uint64, ["C", "W"]), np.array(self.mean)
-        tile = aligned((min(LANE_ROWS, len(units)), 4 * len(quads)), np.float64)
+        (quads, picks), key, scale = _quads(draws), np.uint64(self.key), np.array(self.mean)
+        tile = aligned((min(LANE_ROWS, len(scale)), 4 * len(quads)), dtype)
+        columns = np.arange(tile.shape[1])[picks]
+        if by_cluster := self._clusters(tile.shape[1]):
+            codes, clusters = by_cluster
+            table = np.empty((len(clusters), tile.shape[1]), dtype)
+            fill_exponential_rows(table, clusters, np.ones(len(clusters)), quads, key)
         for rows in self.slabs(LANE_ROWS):
             own = tile[: rows.stop - rows.start]
-            fill_exponential_rows(own, units[rows], scale[rows], quads, key)
-            yield rows, np.ascontiguousarray(own[:, picks])
+            if by_cluster:
+                _fill_by_code(own, table, codes[rows], scale[rows])
+            else:
+                fill_exponential_rows(own, np.array(self.units[rows]), scale[rows], quads, key)
+            yield rows, own if len(draws) == own.shape[1] else own.take(columns, axis=1)
+
+    def _clusters(self, width: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each row's cluster and the clusters' units, if `width` numbers for each save much."""
+        if self.still or self.apart or self.one_per_row:
+            return None
+        codes, clusters = pd.factorize(self.units)
+        few = len(clusters) <= min(len(codes) // MIN_CLUSTER_ROWS, MAX_CLUSTER_SUMS // width)
+        return (codes, clusters) if few else None
 
     def perturb(self, features: Features, width: int, draws: np.ndarray, dtype: type) -> np.ndarray:
-        if len(draws) < MIN_CLUSTER_DRAWS or self.still or self.apart or self.one_per_row:
+        if len(draws) < MIN_CLUSTER_DRAWS or not (by_cluster := self._clusters(width)):
             return self._perturb_rows(features, width, draws, dtype)
-        codes, clusters = pd.factorize(self.units)
-        if len(clusters) > min(len(codes) // MIN_CLUSTER_ROWS, MAX_CLUSTER_SUMS // width):
-            return self._perturb_rows(features, width, draws, dtype)
+        codes, clusters = by_cluster
         sums, scale = np.zeros((len(clusters), width)), self.mean / self.shape
         for rows in self.slabs(slab_size(8 * width)):
             values: np.ndarray = np.require(features(rows), dtype, ["C", "W"])
             _add_by_code(sums, values, codes[rows], scale[rows])
-        by_cluster = KeyedWeights(clusters, self.key, self.shape)
-        return by_cluster._perturb_rows(lambda some: sums[some].T, width, draws, dtype)
+        one_each = KeyedWeights(clusters, self.key, self.shape)
+        return one_each._perturb_rows(lambda some: sums[some].T, width, draws, dtype)
 
     def _perturb_rows(
         self, features: Features, width: int, draws: np.ndarray, dtype: type
@@ -293,6 +310,14 @@ def _add_by_code(
         row = sums[codes[i]]
         for j in range(len(row)):
             row[j] += values[j, i] * scale[i]
+
+
+@kernel
+def _fill_by_code(out: np.ndarray, table: np.ndarray, codes: np.ndarray, scale: np.ndarray) -> None:
+    for i in range(len(codes)):
+        row, own, factor = out[i], table[codes[i]], scale[i]
+        for d in range(len(row)):
+            row[d] = own[d] * factor
 
 
 def _quads(draws: np.ndarray) -> tuple[np.ndarray, slice | np.ndarray]:

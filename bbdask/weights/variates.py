@@ -11,7 +11,7 @@ import numpy as np
 
 from bbdask.weights.compiling import inline, kernel
 from bbdask.weights.dots import add_dots
-from bbdask.weights.elementary import circle, f32, log
+from bbdask.weights.elementary import circle, f32, log, log_from_parts, log_parts
 from bbdask.weights.philox import philox
 
 _FIRST_TRY = np.uint64(0)
@@ -19,9 +19,14 @@ _BYTE = np.uint32(8)
 
 
 @inline
-def _exponential(word: Any) -> Any:
+def _uniform(word: Any) -> Any:
     uniform = f32(word) * f32(2.0**-32) + f32(2.0**-33)
-    return -log(min(uniform, f32(1 - 2.0**-24)))  # rounding up to 1 would give a zero weight
+    return min(uniform, f32(1 - 2.0**-24))  # rounding up to 1 would give a zero weight
+
+
+@inline
+def _exponential(word: Any) -> Any:
+    return -log(_uniform(word))
 
 
 @inline
@@ -63,19 +68,25 @@ def fill_exponential_rows(
     step, width = max(1, 256 // len(quads)), len(quads)
     each_unit, each_quad = np.empty(step * width, np.uint64), np.empty(step * width, np.uint64)
     words, variates = np.empty(4 * step * width, np.uint32), np.empty(4 * step * width, np.float32)
+    exponents = np.empty(len(words), np.float32)
     for j in range(len(each_quad)):
         each_quad[j] = quads[j % width]
     for at in range(0, len(units), step):
         count = min(step, len(units) - at)
         for i in range(count):
-            each_unit[i * width : (i + 1) * width] = units[at + i]
+            same, unit = each_unit[i * width :], units[at + i]
+            for j in range(width):
+                same[j] = unit
         for j in range(count * width):
             a, b, c, d = philox(each_unit[j], each_quad[j], _FIRST_TRY, key)
             words[4 * j], words[4 * j + 1], words[4 * j + 2], words[4 * j + 3] = a, b, c, d
+        # In two halves, as a processor overlaps more turns of a short loop.
         for j in range(4 * count * width):
-            variates[j] = _exponential(words[j])
+            exponents[j], variates[j] = log_parts(_uniform(words[j]))
+        for j in range(4 * count * width):
+            variates[j] = -log_from_parts(exponents[j], variates[j])
         for i in range(count):
-            row, own, factor = out[at + i], variates[4 * width * i :], scale[at + i]
+            row, own, factor = out[at + i], variates[4 * width * i :], out.dtype.type(scale[at + i])
             for j in range(len(row)):
                 row[j] = own[j] * factor
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bbdask.errors import FitError, listing
 from bbdask.functionals.absorbed.levels import LevelRows, Levels
-from bbdask.functionals.absorbed.solver import MAX_ITERATIONS, Equations, Tiles, plain_tiles
+from bbdask.functionals.absorbed.solver import MAX_ITERATIONS, Equations, Weigher, plain_tiles
 from bbdask.functionals.linalg.collinearity import MIN_OWN_SHARE
 from bbdask.functionals.linalg.gather import gather, scatter
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter, require_weight
@@ -125,10 +125,10 @@ def too_weakly_connected() -> FitError:
     )
 
 
-def _sides(start: Demeaning, count: int, tiles: Tiles, block: Block) -> np.ndarray:
+def _sides(start: Demeaning, count: int, tiles: Weigher, block: Block) -> np.ndarray:
     """By level, the weighted sums of the variables and of 1."""
     rows, total = start.open(block), np.zeros((len(start.levels), count + 1, 1))
     values = np.vstack([rows.block.data[:count], np.ones(len(block))])
-    for some, tile in tiles(rows, _ONE_DRAW):
+    for some, tile in tiles(rows, _ONE_DRAW, np.float64):
         scatter(total, rows.codes, None, values, tile, some.start)
     return total

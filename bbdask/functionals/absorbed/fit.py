@@ -10,9 +10,8 @@ import numpy as np
 from bbdask.errors import InputError, option
 from bbdask.functionals.absorbed.demeaning import Demeaning
 from bbdask.functionals.absorbed.solver import reciprocal
-from bbdask.functionals.linalg.gather import scatter
-from bbdask.functionals.linalg.products import batches
-from bbdask.functionals.protocol import MAX_STATE, Block, BucketNoise, Fit, Influence, Summands
+from bbdask.functionals.linalg.gather import draw_batches, scatter
+from bbdask.functionals.protocol import Block, BucketNoise, Fit, Influence, Summands
 from bbdask.rounds import Program, Sweep, on_prepared, through
 
 # What the effects' errors may add to a draw, in sds. It is a bound, and seldom comes near.
@@ -41,7 +40,7 @@ class AbsorbedFit(Fit):
 
     def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         found = []
-        for run in batches(len(draws), self.state_per_draw, MAX_STATE):
+        for run in draw_batches(len(draws), self.state_per_draw):
             found.append((yield from self.batch_roots(draws[run])))
         return np.concatenate(found)
 

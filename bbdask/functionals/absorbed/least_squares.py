@@ -14,8 +14,15 @@ import numpy as np
 from bbdask.functionals.absorbed.demeaning import demeaned, dense_scatter
 from bbdask.functionals.absorbed.fit import AbsorbedFit
 from bbdask.functionals.absorbed.levels import find_levels
-from bbdask.functionals.absorbed.solver import Equations, explained_products, plain_tiles
-from bbdask.functionals.linalg.gather import scatter, side_by_side
+from bbdask.functionals.absorbed.solver import (
+    Equations,
+    explained_products,
+    in_a_draw,
+    plain_tiles,
+    products_of,
+    reciprocal,
+)
+from bbdask.functionals.linalg.gather import scatter
 from bbdask.functionals.linalg.least_squares import LeastSquaresFit
 from bbdask.functionals.linalg.products import pair_count, pair_products, unpack
 from bbdask.functionals.linalg.scatter import Scatter
@@ -57,11 +64,15 @@ class _AbsorbedLeastSquares(AbsorbedFit):
     def batch_roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         levels = self.demeaning.levels
         sums, pairs, squares, weight = yield Sweep(partial(self._sums, draws), "level sums")
-        # A draw's weights can loosen the levels' weakest link.
-        enough = self.score_error(squares, weight) * self.demeaning.connectivity / 2
+        # One step with the diagonal alone needs no sweep, and leaves at most this of the `lengths`.
+        left = max(
+            1 / in_a_draw(self.demeaning.connectivity) - 1, 1 - 1 / (len(levels.factors) + 1)
+        )
+        enough = self.score_error(squares, weight) / left
         equations = Equations(len(levels.factors), levels.open, partial(plain_tiles, draws))
         found = yield from equations.solve(sums[:, :-1], sums[:, -1], lambda _: enough)
         products = unpack(pairs.T, len(self.products)) - explained_products(found, sums[:, :-1])
+        products -= products_of(found.residuals, found.residuals * reciprocal(sums[:, -1:]))
         return np.where(
             found.converged[:, None], self.plain.solve(products - self.products), np.nan
         )
@@ -71,15 +82,11 @@ class _AbsorbedLeastSquares(AbsorbedFit):
         rows = self.demeaning.open(block)
         weights: Any = rows.block.weights
         values = np.vstack([self.plain.transform @ rows.block.data, np.ones(len(block))])
-
-        def sums(lanes: slice) -> tuple[np.ndarray, np.ndarray]:
-            total = np.zeros((len(self.demeaning.levels), len(values), len(draws[lanes])))
-            pairs = np.zeros((pair_count(len(values) - 1), len(draws[lanes])))
-            for some, tile in weights.by_row(draws[lanes]):
-                scatter(total, rows.codes, None, values, tile, some.start)
-                pairs += pair_products(values[:-1, some].copy()) @ tile
-            return total, pairs
-
+        total = np.zeros((len(self.demeaning.levels), len(values), len(draws)))
+        pairs = np.zeros((pair_count(len(values) - 1), len(draws)))
+        for some, tile in weights.by_row(draws):
+            scatter(total, rows.codes, None, values, tile, some.start)
+            pairs += pair_products(values[:-1, some].copy()) @ tile
         variances = weights.spread**2 / weights.shape
         squares = np.square(values[: self.plain.regressors] * values[-2]) @ variances
-        return *side_by_side(sums, len(draws)), squares, float(variances.sum())
+        return total, pairs, squares, float(variances.sum())

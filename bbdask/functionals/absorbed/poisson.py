@@ -4,7 +4,6 @@ A point is the effects and then the coefficients, less those that the rows' offs
 Each Newton step demeans the regressors and the working residual under the weights w·μ.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,22 +15,31 @@ from bbdask.functionals.absorbed import demeaning as demean
 from bbdask.functionals.absorbed.demeaning import Demeaning
 from bbdask.functionals.absorbed.fit import AbsorbedFit
 from bbdask.functionals.absorbed.levels import LevelRows, find_levels
-from bbdask.functionals.absorbed.solver import Equations, dots, explained_products, reciprocal
+from bbdask.functionals.absorbed.solver import (
+    Equations,
+    dots,
+    explained_products,
+    in_a_draw,
+    reciprocal,
+)
 from bbdask.functionals.glm import separation
 from bbdask.functionals.glm.draws import GLMFit, likelihood
 from bbdask.functionals.glm.families import Family
 from bbdask.functionals.glm.steps import damped_newton, scale_by_mean, weigh_rows
-from bbdask.functionals.linalg.gather import gather, picked, scatter, side_by_side
+from bbdask.functionals.linalg.gather import fetch_ahead, picked, scatter
 from bbdask.functionals.linalg.products import pair_count, pair_products, solve_each, unpack
 from bbdask.functionals.linalg.scatter import Scatter, require_weight
 from bbdask.functionals.protocol import Block, Fit, Layout
 from bbdask.rounds import Largest, Program, Sweep, on_prepared
+from bbdask.weights.compiling import kernel
+from bbdask.weights.tiles import Tiles
 
 MAX_STEPS = 100
-# The fit ends at a step whose Σ w·μ·Δη² is this share of one row's weight.
-FIT_TOLERANCE = 1e-6
+# The fit ends with a step that leaves this error in the scores, in their sds under the model; and
+# whose Σ Δη² from the terms is below the second, which tells it from a step towards infinity.
+FIT_TOLERANCE, LAST_MOVE = 1e-5, 1e-6
 # The share of its squared residuals that a step's demeaning may leave, in the fit and in a draw.
-FIT_FORCING, DRAW_FORCING = 1e-10, 2e-3
+FIT_FORCING, DRAW_FORCING = 1e-10, 1e-2
 # Terms are separated if the rows that tell of them have a μ below this share of the average.
 MIN_CURVATURE = 1e-7
 
@@ -57,7 +65,7 @@ def fit_absorbed_poisson(layout: Layout, family: Family) -> Program[Fit]:
         point = yield from model.scaled_to_totals(point)
 
     def next_steps(at: Any, points: Any, sums: list[np.ndarray], _: Any) -> Program[Any]:
-        weakest = max(1 / left.rows, 1e-7)
+        weakest = max(1 / left.rows, 1e-6)
         steps, sizes, curvature = yield from model.step(at, points, sums, FIT_FORCING, 0, weakest)
         if not np.isfinite(steps).all():
             raise demean.too_weakly_connected()
@@ -69,7 +77,7 @@ def fit_absorbed_poisson(layout: Layout, family: Family) -> Program[Fit]:
             culprits = listing(np.array(terms)[shares >= 0.15 * shares.max()])
             raise separation.error(family, culprits + " and the absorbed effects", "some")
         moved = np.square(steps[-count:]).sum() * left.rows
-        return steps, np.maximum(sizes * left.rows / left.weight, moved) <= FIT_TOLERANCE
+        return steps, (sizes * left.rows**0.5 / left.weight <= FIT_TOLERANCE) & (moved <= LAST_MOVE)
 
     point = yield from damped_newton(model.evaluate, next_steps, point, MAX_STEPS)
     if np.isnan(point).any():
@@ -128,8 +136,8 @@ class _AbsorbedPoisson(AbsorbedFit):
         whiten[:count, :count] = self.plain.basis.T
         model = _Model(self.plain.family, self.demeaning.then(whiten), draws)
         allowed = self.score_error(*(yield Sweep(self._score_variances, "score variances")))
-        weakest = self.demeaning.connectivity / 2
-        forcing = DRAW_FORCING * weakest
+        weakest = in_a_draw(self.demeaning.connectivity)
+        forcing = DRAW_FORCING * weakest**0.5
 
         def next_steps(at: Any, points: Any, sums: list[np.ndarray], _: Any) -> Program[Any]:
             steps, sizes, _ = yield from model.step(at, points, sums, forcing, allowed / 4, weakest)
@@ -157,13 +165,11 @@ class _Model:
 
     def scaled_to_totals(self, points: np.ndarray) -> Program[np.ndarray]:
         """Factor by factor, the effects that give each level its total. Newton is slow at that."""
-        at = np.arange(points.shape[1])
-        for own in sorted(self.demeaning.levels.factors, key=lambda own: own.stop - own.start):
-            _, _, (sums, _) = yield from self.evaluate(at, points, None)
+        factors = enumerate(self.demeaning.levels.factors)
+        for number, own in sorted(factors, key=lambda each: each[1].stop - each[1].start):
+            observed, expected = yield Sweep(partial(self._totals, number, points), "level totals")
             points = points.copy()
-            points[own] += np.log1p(
-                np.maximum(sums[own, -2] * reciprocal(sums[own, -1]), 1e-12 - 1)
-            )
+            points[own] += np.log(np.maximum(observed * reciprocal(expected), 1e-100))
         return points
 
     def step(
@@ -203,15 +209,16 @@ class _Model:
         return Equations(len(self.demeaning.levels.factors), self.demeaning.open, tiles)
 
     def _curvatures(
-        self, points: np.ndarray, rows: LevelRows, at: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        own, eta = points.take(at, axis=1), rows.block.data[-2] - np.log(self.family.unit)
-        for some, tile in rows.block.weights.by_row(picked(self.draws, at)):
+        self, points: np.ndarray, rows: LevelRows, at: np.ndarray, dtype: type
+    ) -> Tiles:
+        own: np.ndarray = points.take(at, axis=1).astype(dtype, copy=False)
+        eta = (rows.block.data[-2] - np.log(self.family.unit)).astype(dtype)
+        for some, tile in rows.block.weights.by_row(picked(self.draws, at), dtype):
             scale_by_mean(tile, eta[some], _shifts(rows, some, own))
             yield some, tile
 
     def evaluate(
-        self, at: np.ndarray, points: np.ndarray, moves: np.ndarray | None
+        self, at: np.ndarray, points: np.ndarray, moves: np.ndarray
     ) -> Program[tuple[Any, ...]]:
         """Its sums: by level Σwμ·x, the score and Σwμ; then Σwμ·xxᵀ's pairs, and x's scores."""
         visit = partial(self._sums, picked(self.draws, at), points, moves)
@@ -219,36 +226,62 @@ class _Model:
         return loss, extremes.value, sums
 
     def _sums(
-        self, draws: np.ndarray | None, points: np.ndarray, moves: np.ndarray | None, block: Block
+        self, draws: np.ndarray | None, points: np.ndarray, moves: np.ndarray, block: Block
     ) -> tuple[Any, ...]:
         rows, ones = self.demeaning.open(block), np.ones((1, len(block)))
         x, (eta, y) = rows.block.data[:-2], rows.block.data[-2:]
-        values, size = np.vstack([x, ones]), len(self.demeaning.levels)
+        values, size, count = np.vstack([x, ones]), len(self.demeaning.levels), points.shape[1]
+        points, moves, has_moved = points.copy(), moves.copy(), moves.any()
+        curved, scores = np.zeros((size, len(values), count)), np.zeros((size, 1, count))
+        pairs, direct = np.zeros((pair_count(len(x)), count)), np.zeros((len(x), count))
+        loss, extremes = np.zeros(count), np.zeros((2, count))
+        for some, tile in rows.block.weights.by_row(draws):
+            shifts = _shifts(rows, some, points)
+            moved = _shifts(rows, some, moves) if has_moved else np.zeros(tile.shape)
+            weigh_rows(self.family, eta[some], y[some], (tile, shifts, moved), loss, extremes)
+            scatter(curved, rows.codes, None, values, tile, some.start)
+            scatter(scores, rows.codes, None, ones, shifts, some.start)
+            pairs += pair_products(x[:, some].copy()) @ tile
+            direct += x[:, some] @ shifts
+        by_level = np.concatenate([curved[:, :-1], scores, curved[:, -1:]], axis=1)
+        return loss, Largest(extremes), by_level, np.vstack([pairs, direct])
 
-        def sums(lanes: slice) -> tuple[np.ndarray, ...]:
-            own, last = points[:, lanes].copy(), None if moves is None else moves[:, lanes].copy()
-            count = own.shape[1]
-            curved, scores = np.zeros((size, len(values), count)), np.zeros((size, 1, count))
-            pairs, direct = np.zeros((pair_count(len(x)), count)), np.zeros((len(x), count))
-            loss, extremes = np.zeros(count), np.zeros((2, count))
-            for some, tile in rows.block.weights.by_row(picked(draws, lanes)):
-                shifts = _shifts(rows, some, own)
-                moved = np.zeros(tile.shape) if last is None else _shifts(rows, some, last)
-                weigh_rows(self.family, eta[some], y[some], (tile, shifts, moved), loss, extremes)
-                scatter(curved, rows.codes, None, values, tile, some.start)
-                scatter(scores, rows.codes, None, ones, shifts, some.start)
-                pairs += pair_products(x[:, some].copy()) @ tile
-                direct += x[:, some] @ shifts
-            by_level = np.concatenate([curved[:, :-1], scores, curved[:, -1:]], axis=1)
-            return loss, extremes, by_level, np.vstack([pairs, direct])
-
-        loss, extremes, by_level, products = side_by_side(sums, points.shape[1])
-        return loss, Largest(extremes), by_level, products
+    def _totals(self, factor: int, points: np.ndarray, block: Block) -> np.ndarray:
+        """Σwy and Σwμ in each level of one factor, in the family's units."""
+        rows, own = self.demeaning.open(block), self.demeaning.levels.factors[factor]
+        codes, points = rows.codes[[factor]] - np.uint32(own.start), points.astype(np.float32)
+        eta = (rows.block.data[-2] - np.log(self.family.unit)).astype(np.float32)
+        y = rows.block.data[-1:] / self.family.unit
+        totals, ones = np.zeros((2, own.stop - own.start, 1, points.shape[1])), np.ones(y.shape)
+        for some, tile in rows.block.weights.by_row(self.draws, np.float32):
+            scatter(totals[0], codes, None, y, tile, some.start)
+            scale_by_mean(tile, eta[some], _shifts(rows, some, points))
+            scatter(totals[1], codes, None, ones, tile, some.start)
+        return totals[:, :, 0]
 
 
 def _shifts(rows: LevelRows, some: slice, points: np.ndarray) -> np.ndarray:
     """What the points add to the η of some rows, as rows × draws."""
-    x = rows.block.data[:-2, some]
-    shifts = np.dot(x.T, points[-len(x) :])
-    gather(shifts, points, rows.codes, None, some.start)
+    shifts = np.empty((some.stop - some.start, points.shape[1]), points.dtype)
+    _fill_shifts(shifts, points, rows.codes, rows.block.data, some.start)
     return shifts
+
+
+@kernel
+def _fill_shifts(
+    out: np.ndarray, points: np.ndarray, codes: np.ndarray, data: np.ndarray, first: int
+) -> None:
+    slopes = points[2 - len(data) :]
+    for i in range(len(out)):
+        row = first + i
+        fetch_ahead(points, codes, row)
+        level, value = codes[0, row], out.dtype.type(data[0, row])
+        for d in range(out.shape[1]):
+            out[i, d] = points[level, d] + value * slopes[0, d]
+        for level in codes[1:, row]:
+            for d in range(out.shape[1]):
+                out[i, d] += points[level, d]
+        for j in range(1, len(slopes)):
+            value = out.dtype.type(data[j, row])
+            for d in range(out.shape[1]):
+                out[i, d] += value * slopes[j, d]

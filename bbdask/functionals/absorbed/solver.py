@@ -1,12 +1,12 @@
 """The effects that best explain some variables, by conjugate gradients for all draws at once.
 
 With D the dummies and W a draw's weights, it solves DᵀWD·a = DᵀW·x, one sweep for each product.
-The matrix is singular, and more so if the levels fall into unconnected sets. That does no harm in
-float64, as the right sides lie in its range and only D·a is used. Arrays are levels × variables ×
-draws, and the diagonal is the preconditioner.
+The matrix is singular, and more so if the levels fall into unconnected sets. That does no harm, as
+the right sides lie in its range, only D·a is used, and the search ends well above the rounding.
+Arrays are levels × variables × draws, and the diagonal is the preconditioner.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,20 +15,21 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from bbdask.functionals.absorbed.levels import LevelRows
-from bbdask.functionals.linalg.gather import picked, side_by_side
+from bbdask.functionals.linalg.gather import fetch_ahead, picked
 from bbdask.functionals.protocol import Block
 from bbdask.rounds import Program, Sweep
 from bbdask.weights.compiling import kernel
+from bbdask.weights.tiles import Tiles
 
 MAX_ITERATIONS = 3000
-# For a block's rows and some of a batch's draws, the tiles of `Weights.by_row`.
-Tiles: TypeAlias = Callable[[LevelRows, np.ndarray], Iterator[tuple[slice, np.ndarray]]]
+# Products are in float32 if the squared residuals need only fall by this factor.
+MODEST_FALL = 1e-6
+# For a block's rows, some of a batch's draws and a dtype, the tiles of `Weights.by_row`.
+Weigher: TypeAlias = Callable[[LevelRows, np.ndarray, type], Tiles]
 
 
-def plain_tiles(
-    draws: np.ndarray | None, rows: LevelRows, at: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray]]:
-    return rows.block.weights.by_row(picked(draws, at))
+def plain_tiles(draws: np.ndarray | None, rows: LevelRows, at: np.ndarray, dtype: type) -> Tiles:
+    return rows.block.weights.by_row(picked(draws, at), dtype)
 
 
 @dataclass(frozen=True)
@@ -52,23 +53,29 @@ class Equations:
 
     factors: int
     open: Callable[[Block], LevelRows]
-    tiles: Tiles
+    tiles: Weigher
 
     def solve(
         self, sides: np.ndarray, diagonal: np.ndarray, enough: Callable[[np.ndarray], Any]
     ) -> Program[Solution]:
         """`enough` gives the `lengths` to stop at, from the sums of squares explained so far."""
         inverse, count = reciprocal(diagonal), sides.shape[-1]
-        directions = np.ascontiguousarray(sides * inverse[:, None])
-        lengths = dots(sides, directions)
         if self.factors == 1:
-            return Solution(directions, 0 * sides, 0 * lengths, np.ones(count, bool), 1.0)
-        effects, residuals, explained = np.zeros(sides.shape), sides.copy(), 0 * lengths
+            effects = sides * inverse[:, None]
+            return Solution(effects, 0 * sides, 0 * sides[0], np.ones(count, bool), 1.0)
+        # All levels moving alike is an eigenvector far from the others, and would cost a step.
+        means = sides.sum(axis=0) * reciprocal(diagonal.sum(axis=0))
+        effects = np.ascontiguousarray((diagonal > 0)[:, None] * (means / self.factors))
+        residuals = np.ascontiguousarray(sides - diagonal[:, None] * means)
+        directions, explained = residuals * inverse[:, None], dots(effects, sides)
+        lengths = dots(residuals, directions)
+        modest = (enough(explained) >= MODEST_FALL * lengths).all()
         history: list[tuple[np.ndarray, np.ndarray]] = []
         while (going := lengths > enough(explained)).any() and len(history) < MAX_ITERATIONS:
             at = np.flatnonzero(going.any(axis=0))
             own = directions if len(at) == count else directions[..., at]
-            images = yield Sweep(partial(self._products, at, own), "effect products")
+            sent = own.astype(np.float32 if modest else np.float64, order="C")
+            images = yield Sweep(partial(self._products, at, sent), "effect products")
             steps = np.zeros(lengths.shape)
             steps[:, at] = lengths[:, at] * going[:, at] * reciprocal(dots(own, images))
             if len(at) < count:
@@ -83,16 +90,16 @@ class Equations:
         return Solution(effects, residuals, lengths, converged, _smallest_eigenvalue(history))
 
     def _products(self, at: np.ndarray, directions: np.ndarray, block: Block) -> np.ndarray:
-        rows = self.open(block)
+        rows, own = self.open(block), np.require(directions, None, ["C", "W"])
+        total = np.zeros_like(own)
+        for some, tile in self.tiles(rows, at, own.dtype.type):
+            _add_products(total, own, rows.codes, tile, some.start)
+        return total.astype(np.float64, copy=False)
 
-        def products(lanes: slice) -> tuple[np.ndarray]:
-            own = np.require(directions[..., lanes], np.float64, ["C", "W"])
-            total = np.zeros(own.shape)
-            for some, tile in self.tiles(rows, at[lanes]):
-                _add_products(total, own, rows.codes, tile, some.start)
-            return (total,)
 
-        return side_by_side(products, len(at))[0]
+def in_a_draw(connectivity: float) -> float:
+    """What is left of the fit's, as a draw's weights can loosen the weakest link."""
+    return connectivity * (1 + connectivity) / 2
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
@@ -105,11 +112,12 @@ def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def explained_products(solution: Solution, sides: np.ndarray) -> np.ndarray:
     """Draws × variables × variables: (Da)ᵀW(Da), to second order in the effects' errors."""
-    effects = solution.effects
-    first = np.einsum(
-        "ljd,lkd->djk", effects, sides + solution.residuals, optimize=len(sides[0]) > 4
-    )
+    first = products_of(solution.effects, sides + solution.residuals)
     return (first + first.mT) / 2
+
+
+def products_of(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ljd,lkd->djk", left, right, optimize=left.shape[1] > 4)
 
 
 def _smallest_eigenvalue(history: list[tuple[np.ndarray, np.ndarray]]) -> float:
@@ -163,25 +171,31 @@ def _add_products(
 ) -> None:
     """total += DᵀWD·effects, for the rows from `first` on. There are at least two factors."""
     (count, width), factors = tile.shape, len(codes)
-    fitted = np.empty(width)
+    fitted = np.empty(width, tile.dtype)
     for i in range(count):
-        row = first + i
-        one, two = codes[0, row], codes[1, row]
+        row, weights = first + i, tile[i]
+        fetch_ahead(effects, codes, row)
+        fetch_ahead(total, codes, row)
         for j in range(effects.shape[1]):
             if width == 1:  # spares the fit the vector loops' set-up
                 value = 0.0
                 for f in range(factors):
                     value += effects[codes[f, row], j, 0]
                 for f in range(factors):
-                    total[codes[f, row], j, 0] += value * tile[i, 0]
+                    total[codes[f, row], j, 0] += value * weights[0]
+                continue
+            one, two = codes[0, row], codes[1, row]
+            if factors == 2:
+                for d in range(width):
+                    product = (effects[one, j, d] + effects[two, j, d]) * weights[d]
+                    total[one, j, d] += product
+                    total[two, j, d] += product
                 continue
             for d in range(width):
-                fitted[d] = (effects[one, j, d] + effects[two, j, d]) * tile[i, d]
-            for f in range(2, factors):
-                level = codes[f, row]
+                fitted[d] = effects[one, j, d] + effects[two, j, d]
+            for level in codes[2:, row]:
                 for d in range(width):
-                    fitted[d] += effects[level, j, d] * tile[i, d]
-            for f in range(factors):
-                level = codes[f, row]
+                    fitted[d] += effects[level, j, d]
+            for level in codes[:, row]:
                 for d in range(width):
-                    total[level, j, d] += fitted[d]
+                    total[level, j, d] += fitted[d] * weights[d]

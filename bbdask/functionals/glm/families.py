@@ -156,7 +156,14 @@ def _fill_terms(
 @inline
 def expm1(x: Any) -> Any:
     """eˣ − 1 of a float32, to a few units in the last place. x is clipped to ±80."""
-    # x = k·log 2 + r, so eˣ − 1 = 2ᵏ·expm1(r) + (2ᵏ − 1). Adding 1.5·2²³ rounds to k.
+    scale, series = exp_parts(x)
+    return scale * series + (scale - f32(1))
+
+
+@inline
+def exp_parts(x: Any) -> tuple[Any, Any]:
+    """2ᵏ and expm1(r), for x = k·log 2 + r."""
+    # Adding 1.5·2²³ rounds to k.
     x = min(max(x, f32(-MAX_EXPONENT)), f32(MAX_EXPONENT))
     shifted = f32(x * f32(1.4426950408889634) + f32(12582912))
     k = shifted - f32(12582912)
@@ -164,8 +171,7 @@ def expm1(x: Any) -> Any:
     tail = f32(1 / 24) + r * (f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040)))
     series = r + r * r * (f32(1 / 2) + r * (f32(1 / 6) + r * tail))
     exponent = np.int32(shifted.view(np.int32) + np.int32(127))
-    scale = np.int32(exponent << np.int32(23)).view(np.float32)
-    return scale * series + (scale - f32(1))
+    return np.int32(exponent << np.int32(23)).view(np.float32), series
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bbdask.functionals.glm.families import Family
+from bbdask.functionals.glm.families import Family, exp_parts
 from bbdask.rounds import Program
 from bbdask.weights.compiling import kernel
 from bbdask.weights.elementary import exp, f32, log
@@ -121,7 +121,11 @@ def _poisson_rows(
 
 @kernel
 def scale_by_mean(weights: np.ndarray, eta: np.ndarray, shifts: np.ndarray) -> None:
-    """The variances of `_poisson_rows` alone."""
+    """The variances of `_poisson_rows` alone, to the precision of the weights."""
     for i in range(len(eta)):
         for d in range(weights.shape[1]):
-            weights[i, d] *= exp(min(eta[i] + shifts[i, d], 300.0))
+            if weights.itemsize == 4:
+                scale, series = exp_parts(f32(eta[i] + shifts[i, d]))
+                weights[i, d] *= scale * series + scale
+            else:
+                weights[i, d] *= exp(min(eta[i] + shifts[i, d], 300.0))
