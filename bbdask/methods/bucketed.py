@@ -108,12 +108,15 @@ class Bucketed(EveryRowMethod):
         if errors_among(summands) or None in summands.values():
             raise _NotByBucketsError("The functional's draws cannot be made from sums")
         passes = bucket_passes(problem, summands, self.buckets)
+        count, width = passes[0].buckets.count, max(own.width for own in summands.values())
+        what, advice = f"summing {width:,} numbers in {count:,} buckets", "ask for fewer buckets"
+        memory.require_room(rows.engine, 8 * memory.COPIES * count * width, what, advice)
         drawer = _Drawer(rows, passes, early, early_sums, strict=self.buckets is None)
         return self.draw_and_report(
             rows.engine,
             state,
             drawer.draw,
-            lambda sample: [drawer.errors.check(problem, sample, passes[0].buckets.count)],
+            lambda sample: [drawer.errors.check(problem, sample, count)],
         )
 
     def forecast(self, planner: Planner) -> Forecast:

@@ -283,3 +283,9 @@ def test_a_checkpoint_resumes_without_another_pass(functional, passes, tmp_path)
     passes.clear()
     assert_same(run(functional, rows, checkpoint=tmp_path), want)
     assert len(passes) == 1  # the count, which shows that the rows are the same
+
+
+def test_more_buckets_than_memory_holds_are_refused(monkeypatch):
+    monkeypatch.setattr("bbdask.runtime.engine.local_memory", lambda: 2**26)
+    with pytest.raises(bb.BBDaskError, match=r"1,048,576 buckets needs about .*fewer buckets"):
+        bb.bucketed(LINE, people(), buckets=2**20)

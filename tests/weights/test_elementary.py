@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from bbdask.weights.elementary import circle, log
+from bbdask.weights.elementary import circle, exp, log
 
 
 @numba.njit
@@ -36,3 +36,9 @@ def test_circle_is_the_cosine_and_sine():
     turns = np.linspace(-0.5, 0.5, 1_000_001).astype(np.float32)
     angles = 2 * np.pi * turns.astype(float)
     assert np.abs(circles(turns) - [np.cos(angles), np.sin(angles)]).max() < 1e-6
+
+
+def test_exp_is_right_to_a_few_units_in_the_last_place():
+    x = np.linspace(-700, 700, 200_001)
+    got = numba.njit(lambda values: np.array([exp(value) for value in values]))(x)
+    np.testing.assert_allclose(got, np.exp(x), rtol=1e-15)

@@ -137,3 +137,13 @@ def test_clusters_are_summed_before_their_weights_are_made(shape, order, monkeyp
     got = weights.perturb(lambda rows: values[:, rows], 3, draws, np.float32)
     np.testing.assert_allclose(got, want, atol=1e-5 * want.std())
     assert sum(made) == len(set(units))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("clusters", [7, 3000])
+@pytest.mark.parametrize("draws", [np.arange(64), np.arange(3, 9), np.array([1, 6, 40])], ids=len)
+def test_tiles_by_row_hold_the_dense_weights(draws, clusters, dtype):
+    units = np.arange(2500, dtype=np.uint64) % np.uint64(clusters)
+    weights = KeyedWeights(units, 5, scale=np.linspace(0, 2, 2500))
+    got = np.vstack([tile.copy() for _, tile in weights.by_row(draws, dtype)])
+    assert_allclose(got, weights.dense(draws).T, rtol=1e-6, atol=1e-6)

@@ -21,6 +21,8 @@ from bbdask.rounds import Program, Sweep, on_prepared
 TOLERANCE, DEEP_TOLERANCE = 1e-14, 1e-24
 # A variable of which the effects and the others leave less than this share gets the deep search.
 SUSPECT_SHARE = 1e-3
+# The effects may be any number of times an outcome's noise, so only rounding counts as none.
+MIN_OUTCOME_SHARE = 1e-12
 _ONE_DRAW = np.arange(1)
 
 
@@ -89,8 +91,9 @@ def demeaned(
         if (own > SUSPECT_SHARE * np.maximum(norms, SUSPECT_SHARE * lengths)).all():
             break
     rounding = 1e-13 * np.abs(given.mean[:count]) * given.weight**0.5
-    absorbed = np.append(norms <= MIN_OWN_SHARE * lengths + rounding, np.zeros(size - count, bool))
     parts = [part for part, own in layout.parts.items() for _ in own]
+    least = np.where(np.array(parts[:count]) == "outcome", MIN_OUTCOME_SHARE, MIN_OWN_SHARE)
+    absorbed = np.append(norms <= least * lengths + rounding, np.zeros(size - count, bool))
     terms = [j for j, part in enumerate(parts) if part in ("terms", "endogenous")]
     if lost := [names[j] for j in terms if absorbed[j]]:
         raise FitError(

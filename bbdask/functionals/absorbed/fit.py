@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from bbdask.errors import InputError, option
+from bbdask.errors import InputError, listing, option
 from bbdask.functionals.absorbed.demeaning import Demeaning
-from bbdask.functionals.absorbed.solver import reciprocal
-from bbdask.functionals.linalg.gather import draw_batches, scatter
+from bbdask.functionals.absorbed.solver import Equations, dots, reciprocal
+from bbdask.functionals.linalg.gather import draw_batches, gather, scatter
 from bbdask.functionals.protocol import Block, BucketNoise, Fit, Influence, Summands
 from bbdask.rounds import Program, Sweep, on_prepared, through
 
 # What the effects' errors may add to a draw, in sds. It is a bound, and seldom comes near.
 TOLERANCE = 5e-4
-# The error of holding the effects still is measured in so many draws, on so many levels a factor.
-PROBE_DRAWS, PROBE_LEVELS = 32, 2**14
+# How far the effects move is probed in so many draws: fewer where that would take so many numbers.
+PROBE_DRAWS, MIN_PROBE_DRAWS, PROBE_CELLS = 32, 8, 2**23
+# If their moves make this share of a term's variance, intervals are over 5% too short.
+LOOSE_SHARE = 0.12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,8 @@ class AbsorbedFit(Fit):
     demeaning: Demeaning
     #: The fit to the demeaned rows, whose roots hold the effects still.
     plain: Fit
+    #: By term, in sds, the error of that.
+    error: Any = 0.0
 
     @abstractmethod
     def batch_roots(self, draws: np.ndarray) -> Program[np.ndarray]:
@@ -33,6 +37,10 @@ class AbsorbedFit(Fit):
     @abstractmethod
     def score_parts(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         """Of demeaned rows: regressors z, residuals r and curvatures. z·r are the last summands."""
+
+    @abstractmethod
+    def equations(self) -> Equations:
+        """Under the mean weights, times the curvatures."""
 
     @property
     def state_per_draw(self) -> int:
@@ -61,63 +69,63 @@ class AbsorbedFit(Fit):
     def summands(self) -> Program[Summands | None]:
         plain = yield from through(self.plain.summands(), self.demeaning)
         assert plain is not None
-        shift, error = yield from self._second_order(plain.slopes)
-        of, roots = (
-            partial(on_prepared, self.demeaning, plain.of),
-            partial(self._still, plain, shift),
-        )
-        return replace(plain, of=of, roots=roots, error=error)
+        of, roots = partial(on_prepared, self.demeaning, plain.of), partial(self._still, plain)
+        return replace(plain, of=of, roots=roots, error=self.error)
 
-    def _still(
-        self, plain: Summands, shift: np.ndarray, draws: np.ndarray, light: BucketNoise
-    ) -> Program[np.ndarray]:
-        return (yield from through(plain.roots(draws, light), self.demeaning)) + shift
+    def _still(self, plain: Summands, draws: np.ndarray, light: BucketNoise) -> Program[np.ndarray]:
+        return through(plain.roots(draws, light), self.demeaning)
 
-    def _second_order(self, slopes: np.ndarray) -> Program[tuple[np.ndarray, np.ndarray]]:
-        """By term: the mean of what re-estimating the effects adds to a draw, and the error left.
+    def probed(self) -> Program["AbsorbedFit"]:
+        """This fit with its `error`, and with a doubt if few units tell of each effect.
 
-        That is about −Σ Z·R/M over the levels, with Z, R and M the weighted sums of regressors,
-        residuals and curvature. Its share of the variance stands for the error of the sd. Its mean
-        is known if rows have their own weights, and else counts as error where the probes show it.
+        Estimating the effects anew adds −ZᵀM⁺R to a draw's scores, with Z and R the levels'
+        weighted sums of regressors and residuals, and M as in `equations`. Its share of the
+        variance stands for the error of the sd. Its mean counts where the probes show it.
         """
-        levels, nothing = self.demeaning.levels, np.zeros(len(self.terms))
-        mixed = [np.flatnonzero(levels.mixed[own]) + own.start for own in levels.factors]
-        steps = [-(-len(own) // PROBE_LEVELS) for own in mixed]
-        probed = np.concatenate([own[:: step or 1] for own, step in zip(mixed, steps, strict=True)])
-        if not len(probed):
-            return nothing, nothing
-        places = np.full(len(levels), len(probed), np.uint32)
-        places[probed] = np.arange(len(probed))
-        visit = partial(self._probe, places, len(probed))
-        sums, scores, curvatures, pulls = yield Sweep(visit, "probe effects")
-        slopes, inverse = slopes[:, -len(scores) :], reciprocal(curvatures)
-        stands_for = np.repeat(
-            steps, [len(own[:: s or 1]) for own, s in zip(mixed, steps, strict=True)]
+        levels = self.demeaning.levels
+        if levels.nested:
+            return self
+        draws = np.arange(max(MIN_PROBE_DRAWS, min(PROBE_DRAWS, PROBE_CELLS // len(levels))))
+        sides, diagonal, scores = yield Sweep(partial(self._probe, draws), "probe sums")
+        sides = sides.transpose(0, 2, 1)
+        enough = 0.03 * self.demeaning.connectivity * dots(sides, sides * reciprocal(diagonal))
+        found = yield from self.equations().solve(sides, diagonal[:, 0], lambda _: enough)
+        visit = partial(self._score_moves, draws, found.effects[..., 0])
+        plain = yield from through(self.plain.summands(), self.demeaning)
+        assert plain is not None
+        slopes = plain.slopes[:, -len(scores) :]
+        sds = np.sqrt(np.square(slopes @ scores).mean(axis=1))
+        moves = slopes @ (yield Sweep(visit, "probe moves")) * reciprocal(sds)[:, None]
+        share = moves.var(axis=1, ddof=1)
+        shown = np.abs(moves.mean(axis=1)) - 3.5 * np.sqrt(share / len(draws))
+        fit = replace(self, error=np.hypot(share, shown.clip(0)))
+        if levels.small or not (loose := np.array(self.terms)[share > LOOSE_SHARE]).size:
+            return fit
+        doubt = (
+            "Few rows or clusters tell of each absorbed effect, as when few workers change firm. "
+            f"That makes the intervals of {listing(loose.tolist(), 5)} too short. Absorb coarser "
+            f"factors, or set {option('cluster=')} to something that holds their levels whole."
         )
-        products = sums[:-1, :-1] * (sums[:-1, -1] * inverse[probed, None])[:, None]
-        variance = np.square(slopes @ scores).mean(axis=1)
-        second = slopes @ np.tensordot(np.sqrt(stands_for), products, 1)
-        error = second.var(axis=1) * reciprocal(variance)
-        if pulls is not None:
-            return -slopes @ (inverse @ pulls), error
-        second = slopes @ products[stands_for == 1].sum(axis=0)
-        shown = np.abs(second.mean(axis=1)) - 3.5 * second.std(axis=1) / np.sqrt(PROBE_DRAWS)
-        return nothing, np.hypot(error, np.maximum(shown, 0) * np.sqrt(reciprocal(variance)))
+        return replace(fit, doubts=(*self.doubts, doubt))
 
-    def _probe(self, places: np.ndarray, count: int, block: Block) -> tuple[Any, ...]:
-        """Z and R of the probed levels and the scores, by draw; M; and by level Σ Var(w)·z·r·μ′."""
-        rows = self.demeaning.open(block)
-        weights: Any = rows.block.weights
+    def _probe(self, draws: np.ndarray, block: Block) -> tuple[Any, ...]:
+        """R by draw, M's diagonal, and the scores by draw."""
+        rows, size = self.demeaning.open(block), len(self.demeaning.levels)
         z, residuals, curvature = self.score_parts(rows.block.data)
-        values, scores = np.vstack([z * curvature, residuals]), z * residuals
-        sums, total = np.zeros((count + 1, len(values), PROBE_DRAWS)), 0.0
-        varying = places[rows.codes]
-        varying = np.ascontiguousarray(varying[(varying < count).any(axis=1)])
-        for some, tile in weights.by_row(np.arange(PROBE_DRAWS)):
-            scatter(sums, varying, None, values, tile, some.start)
-            total = total + scores[:, some] @ tile
-        pulls = scores * weights.spread**2 if weights.one_per_row else scores[:0]
-        by_level = np.zeros((len(places), 1 + len(pulls), 1))
-        values = np.vstack([weights.mean, pulls]) * curvature
-        scatter(by_level, rows.codes, None, values, np.ones((len(block), 1)), 0)
-        return sums, total, by_level[:, 0, 0], by_level[:, 1:, 0] if len(pulls) else None
+        sides, diagonal, scores = np.zeros((size, 1, len(draws))), np.zeros((size, 1, 1)), 0.0
+        for some, tile in rows.block.weights.by_row(draws):
+            scatter(sides, rows.codes, None, residuals[None], tile, some.start)
+            scores = scores + (z[:, some] * residuals[some]) @ tile
+        curvatures = (rows.block.weights.mean * curvature)[None]
+        scatter(diagonal, rows.codes, None, curvatures, np.ones((len(block), 1)), 0)
+        return sides, diagonal, scores
+
+    def _score_moves(self, draws: np.ndarray, effects: np.ndarray, block: Block) -> np.ndarray:
+        rows, effects = self.demeaning.open(block), np.require(effects, None, ["C", "W"])
+        z, _, curvature = self.score_parts(rows.block.data)
+        z, total = z * curvature, np.zeros((len(z), len(draws)))
+        for some, tile in rows.block.weights.by_row(draws):
+            fitted = np.zeros(tile.shape)
+            gather(fitted, effects, rows.codes, None, some.start)
+            total += z[:, some] @ (tile * fitted)
+        return total

@@ -40,7 +40,7 @@ def fit_absorbed(
     # This may count some effects twice, which can only make instruments look weaker.
     plain = solve(layout, replace(left, rows=max(left.rows - len(levels), len(layout.names))))
     factor = left.uncentred() @ plain.transform.T
-    return _AbsorbedLeastSquares(
+    fit = _AbsorbedLeastSquares(
         terms=plain.terms,
         estimate=plain.estimate,
         doubts=report.doubts + plain.doubts,
@@ -49,6 +49,7 @@ def fit_absorbed(
         plain=plain,
         products=left.weight * factor.T @ factor,
     )
+    return (yield from fit.probed())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +62,10 @@ class _AbsorbedLeastSquares(AbsorbedFit):
         whitened = self.plain.transform @ data
         return whitened[: self.plain.regressors], whitened[-1], 1.0
 
+    def equations(self, draws: np.ndarray | None = None) -> Equations:
+        levels = self.demeaning.levels
+        return Equations(len(levels.factors), levels.open, partial(plain_tiles, draws))
+
     def batch_roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         levels = self.demeaning.levels
         sums, pairs, squares, weight = yield Sweep(partial(self._sums, draws), "level sums")
@@ -69,8 +74,7 @@ class _AbsorbedLeastSquares(AbsorbedFit):
             1 / in_a_draw(self.demeaning.connectivity) - 1, 1 - 1 / (len(levels.factors) + 1)
         )
         enough = self.score_error(squares, weight) / left
-        equations = Equations(len(levels.factors), levels.open, partial(plain_tiles, draws))
-        found = yield from equations.solve(sums[:, :-1], sums[:, -1], lambda _: enough)
+        found = yield from self.equations(draws).solve(sums[:, :-1], sums[:, -1], lambda _: enough)
         products = unpack(pairs.T, len(self.products)) - explained_products(found, sums[:, :-1])
         products -= products_of(found.residuals, found.residuals * reciprocal(sums[:, -1:]))
         return np.where(

@@ -34,8 +34,9 @@ class Levels:
     edges: tuple[int, ...]
     #: For each of the table's levels, its number or −1; None if all are in use.
     numbers: np.ndarray | None
-    #: Those whose rows do not all share one weight.
-    mixed: np.ndarray
+    #: Whether each level's rows share one weight; and whether those that do not are too few.
+    nested: bool
+    small: bool
 
     def __len__(self) -> int:
         return self.edges[-1]
@@ -81,13 +82,13 @@ def find_levels(layout: Layout, *, drop_zeros: bool) -> Program[tuple[Levels, Le
         if count * FEW_LEVEL_ROWS > telling:
             doubts.append(
                 f"The levels of {name!r} are small, with {telling / count:.1f} rows on average, "
-                "and weights vary within them. That makes the intervals too short, by 5% to 15%. "
-                f"Give each level one weight, with {option('cluster=')} set to it or to something "
-                "coarser."
+                "and weights vary within them. That makes the intervals too short. Give each level "
+                f"one weight, with {option('cluster=')} set to it or to something coarser."
             )
     numbers = None if used.all() else np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)
     own_edges = tuple(np.append(0, np.cumsum(used))[edges].tolist())
-    return Levels(own_edges, numbers, mixed[used]), LevelReport(tuple(doubts), tuple(notes))
+    levels = Levels(own_edges, numbers, not mixed[used].any(), bool(doubts))
+    return levels, LevelReport(tuple(doubts), tuple(notes))
 
 
 def _level_sums(layout: Layout, block: Block) -> tuple[np.ndarray, Largest]:

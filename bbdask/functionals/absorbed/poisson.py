@@ -108,7 +108,7 @@ def fit_absorbed_poisson(layout: Layout, family: Family) -> Program[Fit]:
         weight=left.weight,
         hessian_error=0.0,
     )
-    return _AbsorbedPoisson(
+    fit = _AbsorbedPoisson(
         terms=terms,
         estimate=beta @ whiten,
         doubts=report.doubts,
@@ -116,6 +116,7 @@ def fit_absorbed_poisson(layout: Layout, family: Family) -> Program[Fit]:
         demeaning=rows,
         plain=plain,
     )
+    return (yield from fit.probed())
 
 
 def _checked_scatter(family: Family, factors: int, block: Block) -> Scatter:
@@ -130,6 +131,10 @@ class _AbsorbedPoisson(AbsorbedFit):
     def score_parts(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         residuals, curvature = self.plain.family.residuals(data[-2].copy(), data[-1])
         return self.plain.basis.T @ data[:-2], residuals / self.plain.weight, curvature
+
+    def equations(self) -> Equations:
+        origin = np.zeros((len(self.demeaning.levels) + len(self.terms), 1))
+        return _Model(self.plain.family, self.demeaning, None).equations(np.arange(1), origin)
 
     def batch_roots(self, draws: np.ndarray) -> Program[np.ndarray]:
         count, whiten = len(self.terms), np.eye(len(self.terms) + 2)

@@ -30,8 +30,9 @@ from bbdask.functionals.protocol import (
 )
 from bbdask.rounds import Largest, Program, Sweep, ready
 
-# Under separation a step stays 1 while the sd grows, and in so many steps it cannot look small.
 MAX_FIT_STEPS, MAX_DRAW_STEPS = 25, 100
+# Under separation every step moves η by 1, however small it is beside the growing sd.
+MAX_LAST_MOVE = 0.5
 # The predicted errors at which the fit and a draw stop, in sds.
 FIT_TOLERANCE, DRAW_TOLERANCE = 1e-7, 5e-5
 
@@ -51,8 +52,9 @@ def fit_coded_glm(layout: Layout, family: Family) -> Program[Fit]:
         hessian = sums[1][:, 0]
         inverse = cholesky_and_inverse(np.triu(pairs.matrix(hessian).toarray()))[1]
         steps = inverse @ sums[0][:, 0]
-        sds = np.sqrt(np.diag(inverse) / family.unit)[:, None]
-        return ready((steps, _predicted_error(steps / sds, moved) <= FIT_TOLERANCE))
+        sds = np.sqrt(np.diag(inverse) / max(family.unit, 1))[:, None]
+        small = _predicted_error(steps / sds, moved) <= FIT_TOLERANCE
+        return ready((steps, small & (moved < MAX_LAST_MOVE)))
 
     start = np.zeros((layout.regressors, 1))
     found = yield from damped_newton(

@@ -139,9 +139,7 @@ class _Light:
         if sample is None or not len(sample.block):
             return None
         weights = keyed(sample.block)
-        chances = np.minimum(
-            weights.spread * self.summands.of(sample.block)[1] / sample.threshold, 1
-        )
+        chances = np.minimum(weights.mean * self.summands.of(sample.block)[1] / sample.threshold, 1)
         scale = weights.mean / chances
         return replace(sample.block, weights=replace(weights, scale=scale, still=True))
 

@@ -133,6 +133,8 @@ class BucketPass:
                 self.share,
                 priorities[:, rows],
             )
+        if weights.own_counts is not None:  # the sample is for the curvature, not for the noise
+            priorities[1] *= np.sqrt(weights.own_counts)
         return priorities
 
     def _floors(self, group: int) -> tuple[float, float]:

@@ -113,6 +113,11 @@ def encode_atoms(problem: Problem, key: int, draws: range) -> Chunk:
         any_id = next(iter(census.levels.get(name, ["prior"]))) if is_text else -1
         frame[name] = census.mean_weight if name == roles.weights else any_id
     frame = frame.assign(**{name: 1 for name in roles.counts if name not in frame.columns})
+    if several := [name for name in roles.counts if (frame[name] != 1).any()]:
+        raise InputError(
+            f"each of the prior's rows is one observation, so its base must give 1 in "
+            f"{listing(several)}, or leave that out"
+        )
     if absent := [name for name in names if name not in frame.columns]:
         raise InputError(f"the prior's base must also give the columns {listing(absent)}")
     rows = table(frame)

@@ -1,6 +1,6 @@
 """All sums of influences. The sandwich covariance is Σψψᵀ, with ψ a unit's pull on the estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import Any, TypeAlias
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bbdask.data.identity import GOLDEN, mix
+from bbdask.functionals.linalg.products import batches
 from bbdask.functionals.protocol import (
     Block,
     Fit,
@@ -77,8 +78,11 @@ def influence_sums(fit: Fit, clustered: bool, gathered: bool) -> Program[SumsByS
     if influence is None:
         return None
     if isinstance(influence, SparseInfluence):  # then no row needs a number for every term
-        bins = yield Sweep(partial(_binned_scores, influence), "binned scores")
-        return {1.0: InfluenceSums.of(influence.slopes @ bins.T)}
+        bins, singly = yield Sweep(partial(_binned_scores, influence), "binned scores")
+        sums = InfluenceSums.of(influence.slopes @ bins.T)
+        if singly is not None:
+            sums = replace(sums, largest=np.square(influence.slopes @ singly.T).max(axis=1))
+        return {1.0: sums}
     if clustered and not gathered:
         bins = yield Sweep(partial(_binned, influence), "binned influence sums")
         return {1.0: InfluenceSums.of(bins)}
@@ -145,22 +149,26 @@ def unit_sums(
         values = by_unit(influence, clustered, block)[0]
         return InfluenceSums.of(values, joint=joint, counts=weights.own_counts)
     codes, units = pd.factorize(weights.units)
-    scores, step = _summed_scores(influence, block, codes, len(units)), CLUSTER_BINS // 8
-    parts = (scores[at : at + step] @ influence.slopes.T for at in range(0, len(units), step))
-    return add_all(InfluenceSums.of(part.T, joint=joint) for part in parts)
+    scores, parts = _summed(influence.scores(block), weights.spread, codes, len(units)), []
+    for run in batches(len(units), len(influence.slopes), 2**20):
+        counts = None if weights.own_counts is None else weights.own_counts[run]
+        parts.append(InfluenceSums.of(influence.slopes @ scores[run].T, joint=joint, counts=counts))
+    return add_all(parts)
 
 
-def _summed_scores(
-    influence: SparseInfluence, block: Block, codes: np.ndarray, count: int
-) -> sparse.csr_array:
-    rows = np.arange(len(block) + 1)
-    members = sparse.csc_array((keyed(block).spread, codes, rows), (count, len(block)))
-    return members.tocsr() @ influence.scores(block)
+def _summed(scores: Any, weights: np.ndarray, codes: np.ndarray, count: int) -> sparse.csr_array:
+    members = sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
+    return members.tocsr() @ scores
 
 
-def _binned_scores(influence: SparseInfluence, block: Block) -> np.ndarray:
-    bins = mix(keyed(block).units + GOLDEN) % np.uint64(CLUSTER_BINS)
-    return _summed_scores(influence, block, bins.astype(np.intp), CLUSTER_BINS).toarray()
+def _binned_scores(influence: SparseInfluence, block: Block) -> tuple[np.ndarray, Any]:
+    """The rows' scores by bin; and with counts, the same for one observation of each row."""
+    weights, scores = keyed(block), influence.scores(block)
+    bins = (mix(weights.units + GOLDEN) % np.uint64(CLUSTER_BINS)).astype(np.intp)
+    every = _summed(scores, weights.spread, bins, CLUSTER_BINS).toarray()
+    if weights.own_counts is None:
+        return every, None
+    return every, _summed(scores, weights.mean / weights.own_counts, bins, CLUSTER_BINS).toarray()
 
 
 def _largest(squares: np.ndarray, counts: np.ndarray | None) -> np.ndarray:

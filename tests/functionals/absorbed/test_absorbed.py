@@ -218,6 +218,50 @@ def test_small_levels_without_a_cluster_are_doubted():
     )
 
 
+def few_movers():
+    """Each firm has 40 workers who stay, and three who leave. `x` changes only with a move."""
+    rng, worker = np.random.default_rng(0), np.arange(4 * 43 * 100) // 4
+    moves = (worker % 43 < 3) & (np.arange(len(worker)) % 4 > 1)
+    firm = np.where(moves, rng.integers(100, size=4300)[worker], worker // 43)
+    x = moves * rng.normal(size=4300)[worker]
+    y = x + rng.normal(size=len(worker))
+    return pd.DataFrame({"worker": worker, "firm": firm, "x": x, "y": y})
+
+
+def test_effects_that_rest_on_few_movers_are_doubted_and_not_held_still():
+    model, options = (
+        bb.Linear("y ~ x | worker + firm"),
+        {"cluster": "worker", "draws": 8, "seed": 0},
+    )
+    post = warned("few workers change firm.*'x'", bb.bucketed, model, few_movers(), **options)
+    assert post.method == "lossless"
+
+
+def test_levels_of_many_rows_in_two_clusters_are_doubted():
+    rng, town = np.random.default_rng(0), np.arange(4000) // 20
+    rows = {"town": town, "pair": town // 2, "x": rng.normal(size=200)[town]}
+    rows["y"] = rng.normal(size=200)[town] + rng.normal(size=4000)
+    model = bb.Linear("y ~ x | pair")
+    warned("Few rows or clusters", bb.asymptotic, model, rows, cluster="town", seed=0)
+    bb.lossless(model, rows, cluster="pair", draws=8, seed=0)
+
+
+def test_effects_far_larger_than_the_noise():
+    rows = panel().assign(y=lambda f: f["y"] + 1e7 * f["worker"])
+    assert_draws_agree(run(LINE, rows), run(LINE, panel()))
+
+
+def test_an_outcome_that_the_effects_absorb_has_no_slope():
+    got = summary(run(LINE, panel().assign(y=lambda f: np.sin(f["worker"]) + f["firm"])))
+    assert got[["estimate", "sd"]].abs().max().max() < 1e-9
+
+
+def test_poisson_on_millions_of_observations():
+    model, rows = MODELS["Poisson"][0], panel().assign(n=10**4)
+    got, want = summary(run(model, rows, counts="n")), summary(run(model, rows))
+    np.testing.assert_allclose(got["estimate"], want["estimate"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("kind", [bb.Linear, bb.Poisson])
 @pytest.mark.parametrize(
     ("terms", "message"),
@@ -309,7 +353,7 @@ def test_a_checkpoint_holds_finished_batches_and_not_their_sweeps(tmp_path, monk
 
     monkeypatch.setattr(solver.Equations, "solve", counted)
     assert_same(run(LINE, panel(), draws=40, checkpoint=tmp_path), want)
-    assert solved == [1, 4]  # the fit, replayed from its sums, and the last batch of draws
+    assert solved == [1, 1, 4]  # the fit and its probe, replayed, and the last batch of draws
 
 
 @cache
@@ -331,6 +375,16 @@ def test_the_approximations_agree_with_lossless(name):
         assert post.method == method.__name__
         np.testing.assert_allclose(summary(post)["estimate"], want["estimate"], rtol=1e-6)
         np.testing.assert_allclose(summary(post)["sd"], want["sd"], rtol=1.4 * sd_error(600))
+
+
+def test_the_buckets_error_does_not_depend_on_chunks():
+    rows = long_panel().sort_values("year")
+    one, other = (
+        run(LINE, bb.table(rows, chunk_rows=size), bb.bucketed, cluster="worker")
+        for size in (700, 18_000)
+    )
+    assert_draws_agree(one, other)
+    assert one.diagnostics["buckets"].value == pytest.approx(other.diagnostics["buckets"].value)
 
 
 def test_buckets_give_way_where_the_effects_move_too_much():

@@ -128,6 +128,7 @@ def test_an_outcome_far_from_zero_keeps_its_digits():
         (bb.Linear("y ~ C(town) + I(town > 5)"), "linear combination of"),
         (bb.Logistic("I(hit * (town != 7)) ~ x + C(town)"), r"separation.*C\(town\)\[T.7\]"),
         (bb.Poisson("I(visits * (town != 7)) ~ C(town)"), r"separation.*C\(town\)\[T.7\]"),
+        (bb.Poisson("I(1e-12 * visits * (town != 7)) ~ C(town)"), r"separation.*\[T.7\]"),
         (bb.Linear("y ~ log(x):C(town)"), r"'log\(x\)' comes out as nan"),
         (bb.Poisson("y ~ C(town)"), "Poisson needs counts"),
     ],
@@ -141,3 +142,21 @@ def test_an_outlier_is_still_noted():
     frame = rows().assign(y=lambda f: f["y"].mask(f.index == 77, 1e4))
     post = quietly(bb.lossless, MODELS["Linear"], frame, draws=24, seed=0)
     assert post.diagnostics["concentration"].status == "note"
+
+
+def test_a_poisson_outcome_in_tiny_units_has_the_same_slopes():
+    usual, tiny = (
+        summary(quietly(bb.lossless, bb.Poisson(f"{y} ~ x + C(town)"), rows(), draws=8, seed=0))[1:]
+        for y in ("visits", "I(1e-12 * visits)")
+    )
+    np.testing.assert_allclose(tiny[["estimate", "sd"]], usual[["estimate", "sd"]], atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"buckets": 2**13}], ids=str)
+def test_a_row_of_many_observations_is_no_outlier(options, both):
+    cells = (10_000 * rows().groupby(["town", "hit"]).size()).reset_index(name="n")[:64]
+    method = bb.bucketed if options else bb.lossless
+    for model in (bb.Linear("hit ~ C(town)"), bb.Logistic("hit ~ C(town)")):
+        for post in both(method, model, cells, counts="n", **options):
+            assert post.diagnostics["concentration"].status == "ok"
+            assert post.diagnostics["failed_fits"].status == "ok"

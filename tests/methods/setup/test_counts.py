@@ -195,6 +195,20 @@ def test_successes_must_lie_within_the_trials(outcome):
         bb.lossless(bb.Logistic(f"{outcome} ~ g", trials="n"), CELLS)
 
 
+def test_buckets_of_rows_with_millions_of_trials():
+    x = np.linspace(-1, 1, 3000)
+    rows = {"x": x, "n": np.full(3000, 10**7), "hits": np.round(1e7 / (1 + np.exp(-x)))}
+    model = bb.Logistic("hits ~ x", trials="n")
+    got = summary(bb.bucketed(model, rows, buckets=2**13, seed=0))
+    np.testing.assert_allclose(got["sd"], summary(bb.asymptotic(model, rows))["sd"], rtol=0.1)
+
+
+def test_a_row_of_the_prior_is_one_trial():
+    prior = bb.DirichletProcess(2, lambda rng, size: {"hits": np.ones(size), "n": np.full(size, 5)})
+    with pytest.raises(bb.BBDaskError, match="its base must give 1 in 'n'"):
+        bb.lossless(bb.Logistic("hits ~ 1", trials="n"), CELLS, prior=prior)
+
+
 def test_a_checkpoint_knows_the_counts(tmp_path):
     options = {"draws": 8, "seed": 0, "checkpoint": tmp_path}
     first = bb.lossless(bb.Mean("n"), tables()[0], counts="n", **options)
