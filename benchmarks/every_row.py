@@ -131,6 +131,9 @@ def clusters(rows: int, quick: bool) -> Rows:
 def timed_on_two_cores(name: str, path: str) -> tuple[float, float, np.ndarray]:
     model = bb.Linear(datasets.formula(5))
     bb.bucketed(model, datasets.linear(600_000, 5).astype(np.float32))  # compiles
+    # A smaller file would stay in the page cache and a larger one not, so neither starts there.
+    with open(path, "rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     found = []
     calls = {
         "plain fit": lambda: found.append(plain_fits.linear(path, columns(5), threads=2)),
@@ -141,7 +144,7 @@ def timed_on_two_cores(name: str, path: str) -> tuple[float, float, np.ndarray]:
 
 
 def billion(rows: int, quick: bool) -> Rows:
-    """Each run is in a new process, for its peak memory."""
+    """Each run is in a new process, for its peak memory, and reads the file from the disk."""
     for size in (rows,) if quick else (10 * rows, 100 * rows):
         with parquet(lambda n, seed: datasets.linear(n, 5, seed).astype(np.float32), size) as path:
             runs = {}
