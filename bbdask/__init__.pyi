@@ -16,6 +16,7 @@ from bbdask.functionals.moments.summaries import Correlation as Correlation
 from bbdask.functionals.moments.summaries import Covariance as Covariance
 from bbdask.functionals.moments.summaries import Mean as Mean
 from bbdask.functionals.moments.summaries import Ratio as Ratio
+from bbdask.functionals.moments.summaries import Total as Total
 from bbdask.functionals.moments.summaries import Variance as Variance
 from bbdask.functionals.quantile.quantiles import Quantile as Quantile
 from bbdask.functionals.quantile.regression import QuantileRegression as QuantileRegression

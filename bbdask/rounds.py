@@ -89,11 +89,14 @@ def run(program: Program[T], answer: Callable[[Request], Any]) -> T:
 
 
 def together(
-    programs: Mapping[Name, Program[Any]], split: Callable[[Any], Mapping[int, Any]]
+    programs: Mapping[Name, Program[Any]],
+    split: Callable[[Any], Mapping[int, Any]],
+    need_rows: bool = True,
 ) -> Program[dict[Name, Any]]:
     """Run programs in the same sweeps. One that raises a `FitError` has it for its result.
 
     A program is named (group, purpose), and visits `split(block)[group]` where there is one.
+    If there is none at all, it fails or, unless it `need_rows`, is sent None.
     """
     results: dict[Name, Any] = {}
     waiting: dict[Name, Request] = {}
@@ -120,7 +123,7 @@ def together(
         sweeps = dict(asked[:MAX_TOGETHER])
         totals = (yield Sweep(partial(_visit_together, sweeps, split))) or {}
         for name in sweeps:
-            advance(name, totals.get(name, FitError("it has no rows")))
+            advance(name, totals.get(name, FitError("it has no rows") if need_rows else None))
     return {name: results[name] for name in programs}
 
 

@@ -1,4 +1,4 @@
-"""Every functional under every method, with and without cluster, weights, by and prior.
+"""Every functional under every method, with and without each option.
 
 Each is held to a plain refit that `Statistic` calls on the same subsets and weights.
 """
@@ -136,6 +136,7 @@ CASES = {
 }
 COSTLY = ("MEstimator", "QuantileRegression")
 OPTIONS = VARIANTS | {"all but the prior": {"cluster": "site", "weights": "w", "by": "arm"}}
+SEGMENTS = {"by": ["arm", "odd"], "where": "z2 > -1.2", "seed": 1}
 
 every_case = pytest.mark.parametrize("name", CASES)
 every_variant = pytest.mark.parametrize("variant", VARIANTS)
@@ -144,7 +145,11 @@ every_variant = pytest.mark.parametrize("variant", VARIANTS)
 def test_every_public_functional_is_in_the_suite():
     public = [getattr(bb, name) for name in bb.__all__]
     kinds = {kind for kind in public if isinstance(kind, type) and issubclass(kind, Functional)}
-    assert kinds <= {bb.Statistic, *(type(functional) for functional, _ in CASES.values())}
+    assert kinds <= {
+        bb.Statistic,
+        bb.Total,
+        *(type(functional) for functional, _ in CASES.values()),
+    }
 
 
 def rows_for(variant):
@@ -264,3 +269,63 @@ def test_statistic(method, variant):
     got = run(getattr(bb, method), bb.Statistic(CASES["Mean"][1]), variant, **options)
     want = run(getattr(bb, method), CASES["Mean"][0], variant, **options)
     np.testing.assert_allclose(summary(got).values, summary(want).values, atol=1e-5)
+
+
+@cache
+def surveyed():
+    """Strata of two, of three and of many sites."""
+    site = people()["site"]
+    stratum = np.select([site < 200, site < 302], [site // 2, 100 + (site + 1) // 3], 999)
+    return people().assign(odd=site % 2, stratum=stratum)
+
+
+def whole_total(frame, w):
+    return w @ frame["y"]
+
+
+@every_case
+def test_strata_segments_and_a_filter(name):
+    functional, refit = CASES[name]
+    options = SEGMENTS | {"strata": "stratum", "cluster": "site", "weights": "w"}
+    got = quietly(bb.lossless, functional, surveyed(), draws=30, **options)
+    want = quietly(bb.lossless, bb.Statistic(refit), surveyed(), draws=1, **options)
+    assert (np.abs(roots(got)[:1] - roots(want)) / summary(got)["sd"].values).max() < 0.002
+
+
+@every_case
+@pytest.mark.parametrize("method", ["bucketed", "blbb", "sdbb", "asymptotic"])
+def test_segments_and_a_filter(name, method):
+    options = {"bucketed": {"buckets": 64}, "asymptotic": {}}.get(method, {"gamma": 1})
+    run = partial(quietly, getattr(bb, method), CASES[name][0], draws=4, **options)
+    got, want = summary(run(surveyed(), **SEGMENTS)), filtered_fit(name)
+    assert got.index.equals(want.index)
+    np.testing.assert_array_less(abs(got["estimate"] - want["estimate"]), want["sd"] / 500)
+
+
+@cache
+def filtered_fit(name):
+    rows = surveyed().query(SEGMENTS["where"])
+    return summary(quietly(bb.lossless, CASES[name][0], rows, by=SEGMENTS["by"], draws=8, seed=0))
+
+
+@pytest.mark.parametrize("options", [{}, {"strata": "stratum"}], ids=str)
+def test_total(options):
+    """A stratum's sampling weights are equal here, so their sum is the same in every draw."""
+    rows = surveyed().assign(w=lambda f: 1 + f["stratum"] % 3 * bool(options))
+    options = options | {"weights": "w", "draws": 20, "seed": 1}
+    want = roots(quietly(bb.lossless, bb.Statistic(whole_total), rows, **options)) * rows["w"].sum()
+    for method in (bb.lossless, bb.bucketed):
+        got = roots(quietly(method, bb.Total("y"), rows, **options))
+        np.testing.assert_allclose(got, want, atol=want.std() / 1e3)
+    for method in (bb.blbb, bb.sdbb, bb.asymptotic):
+        with pytest.raises(bb.BBDaskError, match="or give a Total"):
+            method(bb.Total("y"), rows, **options)
+
+
+def test_all_at_once():
+    every = {name: functional for name, (functional, _) in CASES.items()}
+    joint = run(bb.lossless, every, "all", draws=4).draws
+    for name in every:
+        alone = exact(name, "all").draws
+        own = joint.sel(term=[f"{name}: {term}" for term in alone["term"].values]).values
+        assert (np.abs(own - alone.values[:4]) / alone.values.std(axis=0)).max() < 0.001

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable
 from importlib import import_module
 from inspect import signature
+from itertools import chain, count
 from typing import Any
 
 import bbdask as bb
@@ -13,6 +14,7 @@ from bbdask.cli.parser import UsageError, flag
 from bbdask.cli.workers import running
 from bbdask.data.table import Table
 from bbdask.errors import warn
+from bbdask.functionals.joint import Model
 from bbdask.functionals.protocol import Functional
 from bbdask.posterior.result import Posterior
 
@@ -95,23 +97,31 @@ def _takes(method: str, option: str) -> bool:
     return option in signature(_method(method)).parameters
 
 
-def _model(args: Namespace) -> Functional:
-    [(name, value)] = _given(args, parser.MODELS).items()
-    options = _given(args, parser.OF_MODELS)
+def _model(args: Namespace) -> Model:
+    named: dict[str, Functional] = {}
+    for given in map(dict, args.models):
+        (kind,) = given.keys() & parser.MODELS
+        defaults = chain([kind], (f"{kind} {number}" for number in count(2)))
+        name = given.pop("name", None) or next(each for each in defaults if each not in named)
+        if name in named:
+            raise UsageError(f"two models are named {name!r}; give each a --name of its own")
+        named[name] = _functional(kind, given.pop(kind), given)
+    return named if len(named) > 1 or "name" in args.models[0] else named[name]
+
+
+def _functional(name: str, value: Any, options: dict[str, Any]) -> Functional:
     for option in options:
         kinds = {each: getattr(bb, kind) for each, (kind, _) in parser.MODELS.items()}
         suited = [each for each, kind in kinds.items() if option in signature(kind).parameters]
         if name not in suited:
             others = " or ".join(map(flag, suited))
             raise UsageError(f"{flag(option)} does not suit {flag(name)}; it is for {others}")
-    if name == "mixed" and args.groups is None:
+    if name == "mixed" and "groups" not in options:
         raise UsageError("--mixed needs --groups COLUMN, the column that tells the groups apart")
-    if name == "quantile":
-        options.setdefault("q", [0.5])
-    elif args.q:
-        if len(args.q) > 1:
-            raise UsageError("--quantile-regression takes one --q; run it once for each level")
-        options["q"] = args.q[0]
+    if name == "quantile_regression" and "q" in options:
+        options["q"], *more = options["q"]
+        if more:
+            raise UsageError("--quantile-regression takes one --q; repeat it for each level")
     values = value if isinstance(value, list) else [value]
     return getattr(bb, parser.MODELS[name][0])(*values, **options)
 

@@ -34,7 +34,8 @@ def of_posterior(
         summary = summary.assign(**ends, lower_mcse=np.nan, upper_mcse=np.nan)
     if form not in ("json", "csv"):
         return _table(posterior, summary, f"{100 * level:.10g}%, {INTERVALS[interval]}")
-    rows = _records(summary.rename_axis(["term"] if by is None else ["group", "term"]))
+    groups = [f"group_{place}" for place in range(1, summary.index.nlevels)]
+    rows = _records(summary.rename_axis([*(["group"] if len(groups) == 1 else groups), "term"]))
     facts = {name: getattr(posterior, name) for name in FACTS}
     facts |= {"level": level, "interval": interval}
     if form == "csv":

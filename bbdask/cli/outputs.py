@@ -13,6 +13,7 @@ from bbdask.cli.parser import UsageError, flag
 from bbdask.data.table import Table
 from bbdask.errors import StorageError, require
 from bbdask.posterior.archive import atomic
+from bbdask.posterior.labels import group_rows
 from bbdask.posterior.result import Posterior, record_of
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -61,7 +62,8 @@ def write_plot(posterior: Posterior, args: Namespace, level: float) -> None:
     from matplotlib import pyplot
 
     sample, _ = record_of(posterior)
-    labels = {str(group): group for group in sample.groups}
+    names = (",".join(map(str, row)) for row in group_rows(sample))
+    labels = dict(zip(names, sample.groups, strict=True))
     groups = args.plot_groups and [labels.get(group, group) for group in args.plot_groups]
     kind: Any = args.plot_kind or "intervals"
     target = Path(os.path.expanduser(args.plot))

@@ -13,6 +13,7 @@ from bbdask.methods import NAMES
 # By flag: the functional, and how its arguments are written.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "mean": ("Mean", {"nargs": "*", "help": "means; with no column, of every numeric one"}),
+    "total": ("Total", {"nargs": "*", "help": "totals on the scale of --weights, likewise"}),
     "variance": ("Variance", {"nargs": "*", "help": "variances, likewise"}),
     "covariance": ("Covariance", {"nargs": 2, "metavar": ("A", "B"), "help": "of two columns"}),
     "correlation": ("Correlation", {"nargs": 2, "metavar": ("A", "B"), "help": "Pearson's"}),
@@ -96,6 +97,7 @@ FOLDER = FILE | {"metavar": "FOLDER"}
 Flags = dict[str, tuple[dict[str, Any], str]]
 
 OF_MODELS: Flags = {
+    "name": ({"type": _nonempty}, "with several models, this one's (default: that of its flag)"),
     "q": (SEVERAL | {"type": number}, "levels between 0 and 1 (default: 0.5)"),
     "offset": ({"metavar": "TERM"}, "a term whose coefficient is 1: 'log(exposure)'"),
     "trials": (COLUMN, "for --logistic, whose outcome then counts the successes"),
@@ -109,7 +111,9 @@ OF_METHODS: Flags = {
     "cluster": (COLUMN, "rows with equal values share a weight"),
     "weights": (COLUMN, "sampling weights"),
     "counts": (COLUMN, "the observations that a row stands for"),
-    "by": (COLUMN, "one posterior for each value, drawn jointly"),
+    "strata": (COLUMN, "a survey's strata, within which rows or clusters are resampled"),
+    "by": (COLUMN | {"action": "append"}, "one posterior for each value; repeat it to cross them"),
+    "where": ({"type": _nonempty, "metavar": "CONDITION"}, "the rows to use: '(age > 17) & ~bot'"),
     "missing": ({"choices": ("drop", "raise")}, "rows that lack a value (default: drop and count)"),
     "checkpoint": (FOLDER, "the same command resumes from it"),
     "tolerance": (NUMBER, "stop at this relative Monte Carlo error"),
@@ -134,7 +138,9 @@ OF_PLAN = (
     "cluster",
     "weights",
     "counts",
+    "strata",
     "by",
+    "where",
 )
 OF_SHUFFLE: Flags = {
     "to": ({"type": _nonempty, "metavar": "STORE", "required": True}, "a folder or URL to write"),
@@ -203,6 +209,20 @@ class _Once(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
+class _Model(argparse.Action):
+    """`models` gets a dict for each model's flag, with those of the options that follow it."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        models = vars(namespace).setdefault("models", [{}])
+        if self.dest in MODELS and models[-1].keys() & MODELS:
+            models.append({})
+        if self.dest in models[-1] and self.nargs is None:
+            parser.error(f"{option_string} is given twice, and can be used only once")
+        models[-1][self.dest] = models[-1].get(self.dest, []) + values if self.nargs else values
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today could come to mean two flags.
@@ -268,7 +288,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     show = command("show", "SAVED", "print or plot a saved posterior")
     show.add_argument("saved", type=_nonempty, metavar="SAVED", help="a file from fit --save")
     _add(show.add_argument_group("output"), FORMAT | OF_RESULTS)
-    return parser.parse_args(list(argv) or ["--help"])
+    args = parser.parse_args(list(argv) or ["--help"])
+    if args.command in ("fit", "plan") and not vars(args).get("models", [{}])[0].keys() & MODELS:
+        flags = " ".join(map(flag, MODELS))
+        commands.choices[args.command].error(f"one of the arguments {flags} is required")
+    return args
 
 
 def _add(group: Any, flags: Flags) -> None:
@@ -277,7 +301,8 @@ def _add(group: Any, flags: Flags) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("MODEL, one of").add_mutually_exclusive_group(required=True)
+    group = parser.add_argument_group("MODEL: one, or several that are drawn jointly")
     for name, (_, form) in MODELS.items():
-        group.add_argument(flag(name), **(COLUMN | form))
-    _add(parser.add_argument_group("the model's options"), OF_MODELS)
+        group.add_argument(flag(name), action=_Model, **(COLUMN | form))
+    own = {name: (form | {"action": _Model}, text) for name, (form, text) in OF_MODELS.items()}
+    _add(parser.add_argument_group("a model's options, after its flag"), own)

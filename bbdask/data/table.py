@@ -11,7 +11,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from bbdask.data.chunking import Span, cut_at, edges_of, fixed_lengths
-from bbdask.data.columns import Columns, Schema
+from bbdask.data.columns import Column, Columns, Schema
 from bbdask.data.compute import then
 from bbdask.data.convert import to_numpy
 from bbdask.data.profile import Profile
@@ -69,6 +69,15 @@ class Reader:
         return self.cut(filled) if filled else Job(partial(dict, self.blank))
 
 
+@dataclass(frozen=True)
+class Bounds:
+    """A column's least and greatest value in runs of rows; missing if unknown, or if any is."""
+
+    edges: Sequence[int]
+    least: Column
+    most: Column
+
+
 class Source(ABC):
     """Where a table's rows come from. A subclass sets `schema` and `lengths`, and has `reader`."""
 
@@ -104,6 +113,10 @@ class Source(ABC):
         raise NotImplementedError
 
     def profile(self, columns: list[str]) -> Profile | None:
+        return None
+
+    def bounds(self, name: str) -> Bounds | None:
+        """What is known of a column's values without reading them."""
         return None
 
     def outliers(self, columns: list[str]) -> list[int]:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from bbdask.errors import InputError, option
+from bbdask.functionals.parts import join_rows, take_rows
 from bbdask.records import record
 from bbdask.rounds import Program, ready
 from bbdask.weights.tiles import KeyedWeights, Weights
@@ -62,7 +62,14 @@ class Frame:
     columns: tuple[str, ...] | None = None
 
 
-Inputs: TypeAlias = Numbers | Formula | Frame
+@dataclass(frozen=True)
+class Several:
+    """Input: those of several functionals by name, as `Parts`."""
+
+    members: Mapping[str, "Inputs"]
+
+
+Inputs: TypeAlias = Numbers | Formula | Frame | Several
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,8 @@ class Layout:
     #: If not 0, the "terms" and "instruments" are *coded*: a row has at most so many that are not
     #: zero. The data then holds which those are, then their values, and then the other parts.
     entries: int = 0
+    #: For `Several` inputs, each one's own; None for one that has no rows.
+    members: Mapping[str, "Layout | None"] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -88,6 +97,8 @@ class Layout:
     @property
     def width(self) -> int:
         """The length of the first axis of `Block.data`."""
+        if self.members:
+            return sum(own.width or 1 for own in self.members.values() if own)
         return len(self.names) + (2 * self.entries - self.regressors if self.entries else 0)
 
     def without_effects(self) -> "Layout":
@@ -105,8 +116,9 @@ class Layout:
 class Block:
     """Some rows, with nothing missing or infinite, and their weights.
 
-    `data` is float64, C-ordered, variables × rows; for `Frame` inputs, a DataFrame. `subjects`
-    holds a uint64 id per row if the functional has subjects, and none of them spans two blocks.
+    `data` is float64, C-ordered, variables × rows; for `Frame` inputs, a DataFrame; and for
+    `Several`, `Parts`. `subjects` holds a uint64 id per row if the functional has subjects, and
+    none of them spans two blocks.
     """
 
     data: Any
@@ -119,23 +131,28 @@ class Block:
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
         """The rows of some blocks with `KeyedWeights`, one block after the other."""
-        first, tables = blocks[0], [block.data for block in blocks]
-        if isinstance(first.data, np.ndarray):
-            data = np.concatenate(tables, axis=1)
-        else:
-            data = pd.concat(tables, ignore_index=True)
+        data = join_rows([block.data for block in blocks])
         subjects = [block.subjects for block in blocks if block.subjects is not None]
         weights = KeyedWeights.joined([block.weights for block in blocks])
         return cls(data, weights, np.concatenate(subjects) if subjects else None)
 
     def take(self, rows: np.ndarray) -> "Block":
         """The rows at these rising positions, each with the weights it had."""
-        if isinstance(self.data, np.ndarray):
-            data = self.data.take(rows, axis=1)
-        else:
-            data = self.data.take(rows).reset_index(drop=True)
         subjects = None if self.subjects is None else self.subjects[rows]
-        return Block(data, self.weights.take(rows), subjects)
+        return Block(take_rows(self.data, rows), self.weights.take(rows), subjects)
+
+    def parts(self) -> dict[int, "Block"]:
+        """Of `Parts`: by number, the block of each functional that has rows here."""
+        found = {}
+        for number, (data, places) in enumerate(
+            zip(self.data.tables, self.data.places, strict=True)
+        ):
+            if places is None:
+                found[number] = Block(data, self.weights, self.subjects)
+            elif len(rows := np.flatnonzero(places >= 0)):
+                subjects = None if self.subjects is None else self.subjects[rows]
+                found[number] = Block(data, self.weights.take(rows), subjects)
+        return found
 
 
 # A block's ∂estimate/∂weight at the mean weights, terms × rows.
@@ -226,6 +243,8 @@ class Summands:
     coded: bool = False
     #: By term, in sds, the error of whatever else `roots` holds still, such as absorbed effects.
     error: np.ndarray | float = 0.0
+    #: Where sets of summands start that belong to different functionals, and so may repeat.
+    starts: tuple[int, ...] = (0,)
 
     @property
     def width(self) -> int:
@@ -315,6 +334,9 @@ class Functional(ABC):
     takes_codes: bool = False
     #: A column of which the outcome counts the successes. `fit` sees them as rows of 1 and 0.
     trials: str | None = None
+    #: True if the weights' scale matters to it. They then sum to the number of units in every
+    #: draw, times the sampling weights as they were given.
+    absolute: bool = False
 
     @property
     def subjects(self) -> str | None:
@@ -328,6 +350,10 @@ class Functional(ABC):
         `start` is a guess at the estimate. The first sweep must not depend on it, as the
         subset methods make that sweep before they have a guess.
         """
+
+    def aligned(self, fits: Mapping[int, Any]) -> dict[int, Any]:
+        """The fits or errors of all groups, made to have the same terms."""
+        return dict(fits)
 
     def term_count(self, layout: Layout) -> int:
         """The number of terms, as far as it is known before a fit."""

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from bbdask.data.chunking import positions_of
 from bbdask.data.table import Table
 from bbdask.errors import FitError, InputError, option
-from bbdask.functionals.protocol import Functional
+from bbdask.functionals.joint import Model
 from bbdask.methods.base.method import DRAWS
 from bbdask.methods.base.public import public
 from bbdask.methods.base.sized_method import SizedMethod
@@ -77,6 +77,11 @@ class Asymptotic(SizedMethod):
             )
         if (self.subset_size or self.gamma) and (reason := self.refusal_in_subsets(self.spec)):
             raise InputError(reason)
+        if self.spec.members and (self.cov == "model" or not functional.smooth):
+            raise InputError(
+                f"asymptotic joins only smooth functionals, with {option('cov', 'sandwich')}; use "
+                "lossless or bucketed"
+            )
         if self.spec.count_columns and not functional.smooth:
             raise InputError(
                 f"rows with {option('counts=')} are ties, among which a quantile has no normal "
@@ -201,7 +206,7 @@ class Asymptotic(SizedMethod):
 
 @overload
 def asymptotic(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[True] = True,
@@ -209,7 +214,7 @@ def asymptotic(
 ) -> Posterior: ...
 @overload
 def asymptotic(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[False],
@@ -217,11 +222,11 @@ def asymptotic(
 ) -> Delayed: ...
 @overload
 def asymptotic(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[AsymptoticOptions]
+    functional: Model, data: Any, *, compute: bool, **options: Unpack[AsymptoticOptions]
 ) -> Posterior | Delayed: ...
 @public(Asymptotic)
 def asymptotic(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[AsymptoticOptions]
+    functional: Model, data: Any, *, compute: bool = True, **options: Unpack[AsymptoticOptions]
 ) -> Posterior | Delayed:
     """The normal approximation N(estimate, covariance), out of core.
 
@@ -241,7 +246,7 @@ def asymptotic(
         As for `blbb`.
     prior : None
         A prior is refused: this approximation ignores priors.
-    seed, cluster, weights, counts, by, missing, checkpoint, progress, compute
+    seed, cluster, weights, counts, by, where, missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack, overload
 from dask.delayed import Delayed
 
 from bbdask.errors import InputError, option
-from bbdask.functionals.protocol import Functional
+from bbdask.functionals.joint import Model
 from bbdask.methods.base.public import public
 from bbdask.methods.base.subset_method import SubsetMethod
 from bbdask.methods.setup.options import SubsetOptions
@@ -71,7 +71,7 @@ class BLBB(SubsetMethod):
 
 @overload
 def blbb(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[True] = True,
@@ -79,15 +79,15 @@ def blbb(
 ) -> Posterior: ...
 @overload
 def blbb(
-    functional: Functional, data: Any, *, compute: Literal[False], **options: Unpack[BLBBOptions]
+    functional: Model, data: Any, *, compute: Literal[False], **options: Unpack[BLBBOptions]
 ) -> Delayed: ...
 @overload
 def blbb(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[BLBBOptions]
+    functional: Model, data: Any, *, compute: bool, **options: Unpack[BLBBOptions]
 ) -> Posterior | Delayed: ...
 @public(BLBB)
 def blbb(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[BLBBOptions]
+    functional: Model, data: Any, *, compute: bool = True, **options: Unpack[BLBBOptions]
 ) -> Posterior | Delayed:
     """The bag of little Bayesian bootstraps.
 
@@ -120,7 +120,7 @@ def blbb(
         The exact fit to all rows seen, or the paper's mean of the subsets' fits.
     rare : {"keep", "ignore"}
         Put the rows of rare levels in every subset, or, as the paper does, leave it to chance.
-    seed, cluster, weights, by, prior, missing, checkpoint, progress, compute
+    seed, cluster, weights, by, where, prior, missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

@@ -9,7 +9,7 @@ from dask.utils import format_bytes, format_time
 
 from bbdask.data.table import Table
 from bbdask.errors import option, warn
-from bbdask.functionals.protocol import Functional
+from bbdask.functionals.joint import Model
 from bbdask.methods.base.method import DRAWS, Method, ranked_methods
 from bbdask.methods.base.public import public
 from bbdask.methods.passes.sweeper import reader_for
@@ -36,7 +36,7 @@ class BootstrapOptions(RunOptions, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Bootstrap(Method):
-    name = "bootstrap"
+    name, keeps_design = "bootstrap", True
 
     shuffled: bool = False
 
@@ -138,7 +138,7 @@ def _better(first: str, second: str, forecasts: dict[str, Forecast]) -> tuple[st
 
 @overload
 def bootstrap(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[True] = True,
@@ -146,7 +146,7 @@ def bootstrap(
 ) -> Posterior: ...
 @overload
 def bootstrap(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[False],
@@ -154,11 +154,11 @@ def bootstrap(
 ) -> Delayed: ...
 @overload
 def bootstrap(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[BootstrapOptions]
+    functional: Model, data: Any, *, compute: bool, **options: Unpack[BootstrapOptions]
 ) -> Posterior | Delayed: ...
 @public(Bootstrap)
 def bootstrap(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[BootstrapOptions]
+    functional: Model, data: Any, *, compute: bool = True, **options: Unpack[BootstrapOptions]
 ) -> Posterior | Delayed:
     """The Bayesian bootstrap by the best method that fits the time and the memory.
 
@@ -177,7 +177,9 @@ def bootstrap(
         For all but `blbb`, which takes 100 in each subset.
     shuffled : bool, default False
         As for `blbb`.
-    tolerance, seed, cluster, weights, counts, by, prior, missing, checkpoint, progress, compute
+    tolerance, seed, cluster, weights, counts, strata, by, where, prior
+        As for `lossless`.
+    missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

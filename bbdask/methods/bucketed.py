@@ -6,7 +6,8 @@ from typing import Any, Literal, Unpack, overload
 from dask.delayed import Delayed
 
 from bbdask.data.table import Table
-from bbdask.functionals.protocol import Functional, Summands
+from bbdask.functionals.joint import Model
+from bbdask.functionals.protocol import Summands
 from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable, fitted_table
 from bbdask.methods.base.public import public
 from bbdask.methods.buckets import draws as bucket_draws
@@ -54,8 +55,8 @@ class Bucketed(EveryRowMethod):
 
     @classmethod
     def refusal(cls, spec: Specification) -> str:
-        functional = spec.functional
-        if functional.out_of_core:
+        each = spec.members.values() or [spec.functional]
+        if (functional := next((own for own in each if not own.out_of_core), None)) is None:
             return ""
         return (
             f"bucketed needs sums over rows, and {type(functional).__name__} has none; use "
@@ -63,6 +64,8 @@ class Bucketed(EveryRowMethod):
         )
 
     def run(self, engine: Engine, table: Table) -> Posterior:
+        if self.spec.has_design:
+            return self._instead("Buckets cannot keep to strata or give a Total").run(engine, table)
         early = EarlyPass(self.buckets)
         if table.lengths is None:  # the same rows must get the same preview, whatever their source
             table = table.narrowed(self.columns(table)).with_lengths()
@@ -76,8 +79,11 @@ class Bucketed(EveryRowMethod):
             try:
                 return self._draw(rows, state, early, ahead.rider_total)
             except _NotByBucketsError as cause:
-                reason = f"{self.reason} {cause}, so bucketed ran lossless.".lstrip()
-                return replace(self._exact, reason=reason).draw(rows, state)
+                return self._instead(str(cause)).draw(rows, state)
+
+    def _instead(self, cause: str) -> Lossless:
+        reason = f"{self.reason} {cause}, so bucketed ran lossless."
+        return replace(self._exact, reason=reason.lstrip())
 
     @property
     def _exact(self) -> Lossless:
@@ -122,7 +128,8 @@ class Bucketed(EveryRowMethod):
     def forecast(self, planner: Planner) -> Forecast:
         exact, (costs, tried) = self._exact.forecast(planner), self.pilot_costs(planner)
         rows, problem, draws = planner.rows, costs.problem, exact.draws
-        if self._small(rows, costs.units_among(rows) if problem.clustered else rows):
+        units = costs.units_among(rows) if problem.clustered else rows
+        if self.spec.has_design or self._small(rows, units):
             return exact
         smooth, count = self.spec.functional.smooth, self.buckets or BUCKETS
         previewed = rows >= MIN_TABLE_ROWS and problem.width <= MAX_WIDTH and not self.spec.weights
@@ -186,7 +193,7 @@ class _Drawer:
 
 @overload
 def bucketed(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[True] = True,
@@ -194,7 +201,7 @@ def bucketed(
 ) -> Posterior: ...
 @overload
 def bucketed(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[False],
@@ -202,11 +209,11 @@ def bucketed(
 ) -> Delayed: ...
 @overload
 def bucketed(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[BucketedOptions]
+    functional: Model, data: Any, *, compute: bool, **options: Unpack[BucketedOptions]
 ) -> Posterior | Delayed: ...
 @public(Bucketed)
 def bucketed(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[BucketedOptions]
+    functional: Model, data: Any, *, compute: bool = True, **options: Unpack[BucketedOptions]
 ) -> Posterior | Delayed:
     """The Bayesian bootstrap of every row, for little more than the price of the fit.
 
@@ -226,7 +233,7 @@ def bucketed(
         if the table is small, or the error would pass 1% of an sd, `lossless` runs instead and the
         result's `reason` says so. Given a number, the buckets are always used, with a warning if
         the error passes 1%.
-    draws, tolerance, seed, cluster, weights, counts, by, prior
+    draws, tolerance, seed, cluster, weights, counts, strata, by, where, prior
         As for `lossless`.
     missing, checkpoint, progress, compute
         As for `lossless`.

@@ -8,8 +8,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bbdask.data.table import Table
+from bbdask.functionals.joint import Model
 from bbdask.functionals.linalg.gather import draw_batches
-from bbdask.functionals.protocol import Functional
 from bbdask.methods.base.every_row import Drawn, EveryRowMethod, FittedTable, fitted_table
 from bbdask.methods.base.public import public
 from bbdask.methods.passes.fits import fitted, over_chunks, resumed
@@ -35,7 +35,7 @@ def _resample(state: FittedTable, draws: range) -> Program[dict[Name, Any]]:
     clustered, programs = state.whole.problem.clustered, dict[Name, Program[Any]]()
     for group, fit in fitted(state.fits).items():
         programs[group, "roots"] = fit.roots(np.arange(draws.start, draws.stop))
-        if draws.start == 0:
+        if draws.start == 0 and state.whole.problem.spec.strata is None:  # they know no strata
             programs[group, "spread"] = influence_sums(fit, clustered, state.whole.gathered)
     return over_chunks(programs)
 
@@ -46,6 +46,7 @@ class Lossless(EveryRowMethod):
 
     def run(self, engine: Engine, table: Table) -> Posterior:
         problem, reader, first_total = self.set_up_ahead(engine, table)
+        problem = self.with_design(engine, problem, table)
         with fitted_table(engine, problem, table, reader, first_total) as (rows, state):
             return self.draw(rows, state)
 
@@ -81,7 +82,8 @@ class Lossless(EveryRowMethod):
     def lazy(self, table: Table) -> Delayed:
         """A task to fit, one for each chunk's share of the draws, and one to finish."""
         columns = self.columns(table)
-        if self.spec.functional.subjects or self.spec.absorbs or self.checkpoint or self.tolerance:
+        staged = not (self.spec.functional.subjects or self.spec.absorbs or self.spec.has_design)
+        if not staged or self.checkpoint or self.tolerance:
             return super().lazy(table)
         reader = reader_for(table, columns)
         if not lazy.can_stage(reader.graph):
@@ -127,7 +129,7 @@ class Lossless(EveryRowMethod):
 
 @overload
 def lossless(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[True] = True,
@@ -135,7 +137,7 @@ def lossless(
 ) -> Posterior: ...
 @overload
 def lossless(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[False],
@@ -143,11 +145,11 @@ def lossless(
 ) -> Delayed: ...
 @overload
 def lossless(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[LosslessOptions]
+    functional: Model, data: Any, *, compute: bool, **options: Unpack[LosslessOptions]
 ) -> Posterior | Delayed: ...
 @public(Lossless)
 def lossless(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[LosslessOptions]
+    functional: Model, data: Any, *, compute: bool = True, **options: Unpack[LosslessOptions]
 ) -> Posterior | Delayed:
     """The exact Bayesian bootstrap: each draw refits under independent Exp(1) weights.
 
@@ -156,8 +158,9 @@ def lossless(
 
     Parameters
     ----------
-    functional : Functional
-        What to estimate, such as ``bb.Linear("y ~ x")``.
+    functional : Functional, or a dict of them
+        What to estimate, such as ``bb.Linear("y ~ x")``. Those of a dict are drawn jointly and in
+        the same passes, each on its own complete rows, with terms named ``"name: term"``.
     data : table-like
         Anything that `bbdask.table` takes.
     draws : int, default 1000
@@ -171,8 +174,12 @@ def lossless(
     counts : str, optional
         A column with the number of separate observations that each row stands for. The posterior
         is that of the table with the rows repeated.
-    by : str, optional
-        A column with up to 1,000 values: one posterior for each, drawn jointly.
+    strata : str, optional
+        A column whose values are a survey's strata. Rows, or clusters, are resampled within each.
+    by : str or list of str, optional
+        Columns with up to 1,000 combinations of values: one posterior for each, drawn jointly.
+    where : str, optional
+        A condition, such as ``"(age >= 18) & ~bot"``. Only the rows in which it holds are used.
     prior : DirichletProcess, optional
         Without one, the prior has no weight.
     missing : {"drop", "raise"}

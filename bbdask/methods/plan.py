@@ -5,8 +5,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from bbdask.data.sources import table
-from bbdask.functionals.protocol import Functional
+from bbdask.functionals.joint import Model
 from bbdask.methods.base.method import ranked_methods, specification
 from bbdask.methods.base.public import public
 from bbdask.methods.blbb import BLBB
@@ -22,7 +21,7 @@ class PlanOptions(RowOptions, SizeOptions, total=False):
 
 
 @public(BLBB)  # for its defaults
-def plan(functional: Functional, data: Any, **options: Unpack[PlanOptions]) -> pd.DataFrame:
+def plan(functional: Model, data: Any, **options: Unpack[PlanOptions]) -> pd.DataFrame:
     """Predict what each method would do with these arguments, on the present workers.
 
     A pilot times the fit and the draws on a sample of the rows, for about a second. If the
@@ -30,7 +29,7 @@ def plan(functional: Functional, data: Any, **options: Unpack[PlanOptions]) -> p
 
     Parameters
     ----------
-    functional, data, cluster, weights, counts, by, prior
+    functional, data, cluster, weights, counts, strata, by, where, prior
         As for `lossless`.
     budget, draws, subset_size, gamma, shuffled
         As for the methods. Each method reads `draws` in its own way.
@@ -53,6 +52,6 @@ def plan(functional: Functional, data: Any, **options: Unpack[PlanOptions]) -> p
         kind.of(functional, options) for kind in ranked_methods(specification(functional, options))
     ]
     with tuned_process():
-        planner = Planner(Engine(), methods[0].spec, table(data), PILOT_SECONDS)
+        planner = Planner(Engine(), methods[0].spec, methods[0].spec.rows_of(data), PILOT_SECONDS)
         forecasts = [asdict(method.forecast(planner)) for method in methods]
     return pd.DataFrame(forecasts, pd.Index([method.name for method in methods], name="method"))

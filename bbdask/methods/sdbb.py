@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack, overload
 
 from dask.delayed import Delayed
 
-from bbdask.functionals.protocol import Functional
+from bbdask.functionals.joint import Model
 from bbdask.methods.base.method import DRAWS
 from bbdask.methods.base.public import public
 from bbdask.methods.base.subset_method import SubsetMethod
@@ -70,7 +70,7 @@ class SDBB(SubsetMethod):
 
 @overload
 def sdbb(
-    functional: Functional,
+    functional: Model,
     data: Any,
     *,
     compute: Literal[True] = True,
@@ -78,15 +78,15 @@ def sdbb(
 ) -> Posterior: ...
 @overload
 def sdbb(
-    functional: Functional, data: Any, *, compute: Literal[False], **options: Unpack[SDBBOptions]
+    functional: Model, data: Any, *, compute: Literal[False], **options: Unpack[SDBBOptions]
 ) -> Delayed: ...
 @overload
 def sdbb(
-    functional: Functional, data: Any, *, compute: bool, **options: Unpack[SDBBOptions]
+    functional: Model, data: Any, *, compute: bool, **options: Unpack[SDBBOptions]
 ) -> Posterior | Delayed: ...
 @public(SDBB)
 def sdbb(
-    functional: Functional, data: Any, *, compute: bool = True, **options: Unpack[SDBBOptions]
+    functional: Model, data: Any, *, compute: bool = True, **options: Unpack[SDBBOptions]
 ) -> Posterior | Delayed:
     """The subsampled double Bayesian bootstrap.
 
@@ -110,7 +110,7 @@ def sdbb(
         blocks are slower to read.
     subset_size, gamma, tolerance, shuffled, center, rare
         As for `blbb`.
-    seed, cluster, weights, by, prior, missing, checkpoint, progress, compute
+    seed, cluster, weights, by, where, prior, missing, checkpoint, progress, compute
         As for `lossless`.
 
     Returns

@@ -20,9 +20,9 @@ from bbdask.posterior.record import Run, Sample, Step
 Contents: TypeAlias = tuple[Sample, Run, Diagnostics]
 
 FORMAT = "bbdask-posterior"
-VERSION = 1
+VERSION = 2
 HEADER = "posterior.json"
-# These lists are format 1. They are spelt out so that a change to the records cannot alter it.
+# These lists are the format. They are spelt out so that a change to the records cannot alter it.
 PER_TERM = ("estimate", "center_ratio", "normal_sd")
 ARRAYS = (*PER_TERM, "roots", "subset_sizes", "subset_estimates", "widened")
 STEP_ARRAYS = ("estimate", "center_ratio")
@@ -39,6 +39,7 @@ RUN_FIELDS = {
     "reason": str,
     "with_prior": bool,
     "applied": tuple,
+    "n_each": dict,
 }
 
 
@@ -187,6 +188,8 @@ def _decode_check(entry: dict[str, Any]) -> Check:
 
 
 def _encode_group(group: Any) -> Any:
+    if isinstance(group, tuple):
+        return list(map(_encode_group, group))
     if isinstance(group, pd.Timestamp):
         zone = None if group.tz is None else str(group.tz)
         return {"time": group.isoformat(), "unit": group.unit, "zone": zone}
@@ -196,6 +199,8 @@ def _encode_group(group: Any) -> Any:
 
 
 def _decode_group(group: Any) -> Any:
+    if isinstance(group, list):
+        return tuple(map(_decode_group, group))
     if not isinstance(group, dict):
         return group
     if "duration" in group:
@@ -210,7 +215,7 @@ def _decode_group(group: Any) -> Any:
 def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     sample = Sample(
         terms=tuple(map(str, header["terms"])),
-        by=header["by"],
+        by=tuple(by) if isinstance(by := header["by"], list) else by,
         groups=tuple(map(_decode_group, header["groups"])),
         **{name: arrays[name] for name in ARRAYS if name in arrays},
     )
@@ -220,7 +225,8 @@ def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
         for step in header["steps"]
     )
     _check_shapes(sample, arrays)
-    run = Run(steps=steps, **_typed(RUN_FIELDS, header["run"]))
+    absent: dict[str, Any] = {"n_each": {}} if header["version"] == 1 else {}
+    run = Run(steps=steps, **_typed(RUN_FIELDS, absent | header["run"]))
     return sample, run, Diagnostics(map(_decode_check, header["checks"]))
 
 

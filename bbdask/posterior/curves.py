@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bbdask.errors import InputError, listing, option
-from bbdask.posterior.record import Run, Sample
+from bbdask.posterior.record import Run, Sample, group_name
 from bbdask.posterior.summaries import summarize, summarize_steps, widened_roots
 
 CHOOSERS = option("terms= and groups=")
@@ -74,7 +74,7 @@ def select(sources: Sequence[Plotted], terms: Any, groups: Any) -> list[Curve]:
     known = [group for each in sources for group in each.sample.groups]
     groups = [None, *_chosen("group", groups, known)]
     curves = [
-        Curve(each, term, "" if group is None else f"{each.sample.by}={group}", cell)
+        Curve(each, term, "" if group is None else group_name(each.sample.by, group), cell)
         for term, group, each in product(terms, groups, sources)
         if (cell := each.cells.get((group, term)))
     ]
@@ -87,7 +87,8 @@ def _chosen(what: str, wanted: Any, known: list[Any]) -> list[Any]:
     distinct = dict.fromkeys(known)
     if wanted is None:
         return list(distinct)
-    wanted = list(dict.fromkeys(wanted)) if np.ndim(wanted) else [wanted]
+    is_one = not np.ndim(wanted) or (isinstance(wanted, tuple) and wanted in distinct)
+    wanted = [wanted] if is_one else list(dict.fromkeys(wanted))
     if unknown := [name for name in wanted if name not in distinct]:
         ungrouped = f"it was run without {option('by=')}"
         there = f"its {what}s are {listing(distinct, 12)}" if distinct else ungrouped

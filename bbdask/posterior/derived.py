@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ import xarray as xr
 from bbdask.errors import InputError, InputTypeError, Message, listing, option
 from bbdask.posterior.batches import Batches, divide
 from bbdask.posterior.diagnostics import Check
-from bbdask.posterior.labels import as_data_array, column_names, group_dim
-from bbdask.posterior.record import Run, Sample, Step
+from bbdask.posterior.labels import as_data_array, column_names, group_dims, group_rows
+from bbdask.posterior.record import By, Run, Sample, Step, by_columns
 from bbdask.posterior.summaries import batches_of, widened_roots
 
 # The draws from which an earlier step's centre error is carried through the function.
@@ -34,6 +34,7 @@ BEFORE = "Before apply: "
 @dataclass(frozen=True, eq=False)
 class Derived:
     terms: tuple[str, ...]
+    by: By
     groups: tuple[Any, ...]  # empty if the result is not by group
     values: np.ndarray  # (draws, groups, terms)
 
@@ -97,7 +98,7 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
     subsets = sample.subset_estimates
     derived = Sample(
         terms=first.terms,
-        by=sample.by if first.groups else None,
+        by=first.by,
         groups=first.groups,
         estimate=estimate,
         roots=values - estimate,
@@ -236,24 +237,42 @@ def _read_output(result: Any, given: xr.DataArray, sample: Sample) -> Derived:
     arrays = {key: _labelled(part, given) for key, part in parts.items()}
     if not arrays or any(array.size == 0 for array in arrays.values()):
         raise InputError("the function given to apply returned no values")
-    by = None if sample.by is None else group_dim(sample)
-    groupings = {
-        tuple(array.get_index(by)) if by in array.dims else () for array in arrays.values()
-    }
     # Parts that are not all by the same groups carry their group in the term's name.
-    groups = groupings.pop() if len(groupings) == 1 else ()
+    dims = [dim for dim in group_dims(sample) if _is_shared(dim, arrays.values())]
+    by, groups, occurring = _groups_along(dims, next(iter(arrays.values())), sample)
     terms, columns = [], []
     for key, array in arrays.items():
-        array = array.transpose("draw", *([by] if groups else []), ...)
-        terms += _names(key, array, array.dims[2 if groups else 1 :])
-        columns.append(array.to_numpy().reshape(len(given), len(groups) or 1, -1))
+        array = array.transpose("draw", *dims, ...)
+        terms += _names(key, array, array.dims[1 + len(dims) :])
+        columns.append(array.to_numpy().reshape(len(given), len(occurring), -1)[:, occurring])
     for labels in (terms, groups):
         if repeated := [label for label, count in Counter(labels).items() if count > 1]:
             raise InputError(
                 f"the function given to apply returned {listing(repeated)} more than once; "
                 "return a dict with a name for each result"
             )
-    return Derived(tuple(terms), groups, np.concatenate(columns, axis=2, dtype=float))
+    return Derived(tuple(terms), by, groups, np.concatenate(columns, axis=2, dtype=float))
+
+
+def _is_shared(dim: str, arrays: Iterable[xr.DataArray]) -> bool:
+    labels = {tuple(array.get_index(dim)) if dim in array.dims else None for array in arrays}
+    return len(labels) == 1 and None not in labels
+
+
+def _groups_along(
+    dims: list[str], array: xr.DataArray, sample: Sample
+) -> tuple[By, tuple[Any, ...], np.ndarray]:
+    """A result's `by` and groups, and a mask of those among all combinations of its labels."""
+    axes = [group_dims(sample).index(dim) for dim in dims]
+    names = tuple(by_columns(sample.by)[axis] for axis in axes)
+    rows = list(product(*map(array.get_index, dims)))
+    if len(dims) < 2:
+        by, groups = (names[0], tuple(row[0] for row in rows)) if dims else (None, ())
+        return by, groups, np.ones(len(rows), bool)
+    known = {tuple(row[axis] for axis in axes) for row in group_rows(sample)}
+    occurring = np.array([row in known for row in rows])
+    occurring |= not occurring.any()  # as when the function has changed the labels
+    return names, tuple(compress(rows, occurring)), occurring
 
 
 def _labelled(part: Any, given: xr.DataArray) -> xr.DataArray:

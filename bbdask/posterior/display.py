@@ -12,6 +12,13 @@ from bbdask.posterior.record import Run, Sample
 from bbdask.posterior.summaries import summarize
 
 MAX_ROWS = 40
+ROW_OPTIONS = {
+    "where": "where",
+    "strata": "stratified by",
+    "cluster": "clustered by",
+    "weights": "weighted by",
+    "counts": "counted by",
+}
 Lines = list[tuple[str, str]]  # (heading, text)
 
 
@@ -47,9 +54,9 @@ def title_of(run: Run) -> str:
 
 def facts_of(sample: Sample, run: Run) -> Lines:
     rows = f"{run.n:,} used, {run.n_dropped:,} dropped"
-    for option, verb in (("cluster", "clustered"), ("weights", "weighted"), ("counts", "counted")):
+    for option, words in ROW_OPTIONS.items():
         if option in run.options:
-            rows += f", {verb} by {run.options[option]}"
+            rows += f", {words} {run.options[option]}"
     if run.sample_coverage < 1:
         rows += f", sample coverage {min(100 * run.sample_coverage, 99.9):.3g}%"
     draws = f"{len(sample.roots):,} draws"
@@ -60,6 +67,8 @@ def facts_of(sample: Sample, run: Run) -> Lines:
         ("Rows", rows),
         ("Method", f"{run.method}, {draws}, seed {run.seed}, {run.elapsed:,.2f} s"),
     ]
+    if run.n_each:
+        facts.insert(1, ("Rows of each", "; ".join(f"{k} {n:,}" for k, n in run.n_each.items())))
     return [*facts, ("Why", run.reason)] if run.reason else facts
 
 

@@ -1,10 +1,22 @@
 """What a method hands to a `Posterior`: the numbers, and the story of the run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
+
+# The column whose values are the groups; or several, and then a group is a tuple.
+By: TypeAlias = str | tuple[str, ...] | None
+
+
+def by_columns(by: By) -> tuple[str, ...]:
+    return (by,) if isinstance(by, str) else by or ()
+
+
+def group_name(by: By, group: Any) -> str:
+    values = (group,) if isinstance(by, str) else group
+    return ", ".join(f"{name}={value}" for name, value in zip(by_columns(by), values, strict=True))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -12,8 +24,8 @@ class Sample:
     """The numbers. G is the number of `by` groups, and 1 without `by`."""
 
     terms: tuple[str, ...]
-    by: str | None = None
-    #: The `by` values: str, int, float, bool or Timestamp.
+    by: By = None
+    #: The `by` values: str, int, float, bool or Timestamp, or tuples of them.
     groups: tuple[Any, ...] = ()
     #: (G, terms): the unweighted fit, which is the centre.
     estimate: np.ndarray
@@ -65,3 +77,5 @@ class Run:
     with_prior: bool = False
     #: The names of the functions that `apply` has put the draws through.
     applied: tuple[str, ...] = ()
+    #: For several functionals, the rows that each used.
+    n_each: Mapping[str, int] = field(default_factory=dict)

@@ -47,16 +47,22 @@ class Posterior:
 
     @property
     def draws(self) -> xr.DataArray:
-        """The draws, with dims draw, term and the `by` column. A failed draw is NaN.
+        """The draws, with dims draw, term and the `by` columns.
 
+        A failed draw is NaN, and so is a combination of `by` values that has no rows.
         They have the spread of the full-data posterior, and leave out the centre's error.
         """
         return as_data_array(self._sample, self._sample.estimate + self._sample.roots)
 
     @property
     def n(self) -> int:
-        """The number of rows used."""
+        """The number of rows used; with several functionals, by any of them."""
         return self._run.n
+
+    @property
+    def n_each(self) -> dict[str, int]:
+        """With several functionals, the number of rows that each used. Otherwise it is empty."""
+        return dict(self._run.n_each)
 
     @property
     def n_dropped(self) -> int:
@@ -70,7 +76,7 @@ class Posterior:
 
     @property
     def method(self) -> str:
-        """The method that ran: "lossless", "blbb", "sdbb" or "asymptotic"."""
+        """The method that ran: "lossless", "bucketed", "blbb", "sdbb" or "asymptotic"."""
         return self._run.method
 
     @property
@@ -128,7 +134,7 @@ class Posterior:
             "draws": np.array([each.draws for each in steps], dtype=int)[step],
         }
         if sample.by is not None:
-            columns["group"] = pd.Index(sample.groups)[group]
+            columns["group"] = pd.Index(sample.groups, tupleize_cols=False)[group]
         columns["term"] = pd.Index(sample.terms)[term]
         for name in ("mean", "sd", "lower", "upper", "center_se"):
             columns[name] = np.ravel([summary[name] for summary in summaries])

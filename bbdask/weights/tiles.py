@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,6 @@ TILE_CELLS = 2**19
 SLAB_ROWS = 512
 # A tile that is laid out by row has at most so many draws and rows.
 LANES, LANE_ROWS = 64, 1024
-_BY_ROW = ("units", "scale", "counts")
 # Rows are summed by cluster first where that leaves this many times fewer weights to make, for
 # at least so many draws, in sums of at most so many numbers.
 MIN_CLUSTER_ROWS, MIN_CLUSTER_DRAWS, MAX_CLUSTER_SUMS = 2, 16, 2**23
@@ -124,6 +123,8 @@ def slab_size(draws: int, width: int = 1) -> int:
 class KeyedWeights(Weights):
     """scale·Gamma(shape), a pure function of (key, unit, draw). Equal units share a variate."""
 
+    by_row_fields: ClassVar[tuple[str, ...]] = ("units", "scale", "counts")
+
     units: np.ndarray
     key: int
     shape: float = 1.0
@@ -138,7 +139,7 @@ class KeyedWeights(Weights):
     @classmethod
     def joined(cls, parts: Sequence[Any]) -> "KeyedWeights":
         """The rows of several, which differ in nothing else."""
-        by_row = (name for name in _BY_ROW if getattr(parts[0], name) is not None)
+        by_row = (name for name in parts[0].by_row_fields if getattr(parts[0], name) is not None)
         joined: Any = {name: np.concatenate([getattr(p, name) for p in parts]) for name in by_row}
         return replace(parts[0], **joined)
 
@@ -147,6 +148,11 @@ class KeyedWeights(Weights):
         if self.scale is None:
             return np.full(len(self.units), float(self.shape))
         return self.scale * self.shape
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the noise is just that of scale·Gamma(shape), which the fused loops make."""
+        return not (self.still or self.apart)
 
     @property
     def own_counts(self) -> np.ndarray | None:
@@ -192,7 +198,7 @@ class KeyedWeights(Weights):
             yield slice(start, start + len(wanted)), buffer[picks]
 
     def by_row(self, draws: np.ndarray | None, dtype: type = np.float64) -> Tiles:
-        if draws is None or self.still or self.apart or self.shape != 1:
+        if draws is None or not self.is_plain or self.shape != 1:
             yield from super().by_row(draws, dtype)
             return
         (quads, picks), key, scale = _quads(draws), np.uint64(self.key), np.array(self.mean)
@@ -200,7 +206,7 @@ class KeyedWeights(Weights):
         columns = np.arange(tile.shape[1])[picks]
         if by_cluster := self._clusters(tile.shape[1]):
             codes, clusters = by_cluster
-            table = np.empty((len(clusters), tile.shape[1]), dtype)
+            table: np.ndarray = np.empty((len(clusters), tile.shape[1]), dtype)
             fill_exponential_rows(table, clusters, np.ones(len(clusters)), quads, key)
         for rows in self.slabs(LANE_ROWS):
             own = tile[: rows.stop - rows.start]
@@ -226,7 +232,7 @@ class KeyedWeights(Weights):
         for rows in self.slabs(slab_size(8 * width)):
             values: np.ndarray = np.require(features(rows), dtype, ["C", "W"])
             _add_by_code(sums, values, codes[rows], scale[rows])
-        one_each = KeyedWeights(clusters, self.key, self.shape)
+        one_each = self.merged(codes, len(clusters), None)
         return one_each._perturb_rows(lambda some: sums[some].T, width, draws, dtype)
 
     def _perturb_rows(
@@ -234,7 +240,7 @@ class KeyedWeights(Weights):
     ) -> np.ndarray:
         # A tile or two gain too little to be worth compiling another loop for.
         few = len(draws) < 4 or len(self.units) * len(draws) <= 2 * TILE_CELLS
-        if few or self.still or self.apart or dtype is not np.float32 or width > MAX_COLUMNS:
+        if few or not self.is_plain or dtype is not np.float32 or width > MAX_COLUMNS:
             return super().perturb(features, width, draws, dtype)
         quads, picks = _quads(draws)
         total = np.zeros((4 * len(quads), width))
@@ -277,6 +283,12 @@ class KeyedWeights(Weights):
         scale, counts = (None if own is None else own[rows] for own in (self.scale, self.counts))
         units = self.units[rows]
         return KeyedWeights(units, self.key, self.shape, scale, self.still, counts, self.apart)
+
+    def merged(self, codes: np.ndarray, count: int, scale: np.ndarray | None) -> "KeyedWeights":
+        """One row, of this scale, for each set of a unit's rows that share a code."""
+        rows = np.empty(count, np.intp)
+        rows[codes] = np.arange(len(codes))
+        return replace(self.take(rows), scale=scale, counts=None)
 
     def scaled(self, factors: np.ndarray) -> "KeyedWeights":
         return replace(self, scale=factors * (1.0 if self.scale is None else self.scale))

@@ -201,6 +201,17 @@ def test_names_in_the_data_stay_text(ok, rows):
     assert "\x1b" not in ok(line)
 
 
+def test_several_models_segments_and_a_filter(ok, rows):
+    line = "fit rows.parquet --mean x --quantile y --q 0.9 --name slow --mean z --total w"
+    flags = "--by arm --by won --where 'z > -1' --strata arm --seed 0 --format json"
+    result = strict_json(ok(f"{line} {flags}"))
+    models = {"mean": bb.Mean("x"), "slow": bb.Quantile("y", 0.9), "mean 2": bb.Mean("z")}
+    want = bb.lossless(models | {"total": bb.Total("w")}, rows, **result["options"]).summary()
+    got = pd.DataFrame(result["summary"]).set_index(["group_1", "group_2", "term"])
+    assert got.index.tolist() == want.index.tolist()
+    np.testing.assert_allclose(got["sd"], want["sd"])
+
+
 def test_groups_that_are_dates_go_into_json(ok, rows):
     rows.assign(day=pd.to_datetime(["2024-01-31", "2024-02-01"] * 600)).to_parquet("rows.parquet")
     result = strict_json(ok(f"{FIT} --by day --format json"))
@@ -224,7 +235,10 @@ def test_a_terminal_that_knows_only_ascii(rows, monkeypatch, form, wanted):
         ("fit rows.parquet", 2, "--linear"),
         ("fit --mean x rows.parquet", 2, "files before the flags"),
         ("fit rows.parquet --liner 'y ~ x'", 2, "did you mean --linear?"),
-        (f"{FIT} --mean x", 2, "not allowed with"),
+        (f"{FIT} --name a --mean x --name a", 2, "two models are named 'a'"),
+        (f"{FIT} --offset z --offset d", 2, "--offset is given twice"),
+        (f"{FIT} --where 'x >'", 1, "no expression"),
+        (f"{FIT} --strata arm --method blbb", 1, "cannot keep to --strata"),
         (f"{FIT} --cluster firm --cluster arm", 2, "--cluster is given twice"),
         (f"{FIT} --gamma 0.7", 2, "--gamma does not suit --method auto; it is for blbb"),
         (f"{FIT} --method lossless --budget 1", 2, "--budget does not suit --method lossless"),

@@ -116,8 +116,8 @@ def test_foreign_files(tmp_path):
 
 
 def test_a_newer_format(saved):
-    rewrite(saved, {"version": 2})
-    with pytest.raises(bb.BBDaskError, match=r"format 2.*upgrade"):
+    rewrite(saved, {"version": 3})
+    with pytest.raises(bb.BBDaskError, match=r"format 3.*upgrade"):
         bb.load(saved)
 
 

@@ -30,8 +30,8 @@ class Encoder(ABC):
     layout: Layout
 
     @abstractmethod
-    def __call__(self, columns: Columns) -> np.ndarray | pd.DataFrame:
-        """A new float64 array in C order, variables × rows; for `Frame` inputs, a DataFrame."""
+    def __call__(self, columns: Columns) -> Any:
+        """New data, in the form that `Block` describes."""
 
     def factors(self, columns: Columns) -> dict[str, tuple[np.ndarray, tuple[Any, ...]]]:
         """For each categorical factor of a formula, each row's code, and all of its levels."""

@@ -21,7 +21,7 @@ from bbdask.data.formula.summaries import Values
 from bbdask.data.formula.transforms import in_same_sweeps
 from bbdask.data.formula.values import occurring
 from bbdask.errors import InputError, InputTypeError, listing, unknown_column
-from bbdask.functionals.protocol import Formula, Frame, Inputs, Layout, Numbers
+from bbdask.functionals.protocol import Formula, Frame, Inputs, Layout, Numbers, Several
 from bbdask.rounds import Program, Sweep, run_here
 
 Counts: TypeAlias = Mapping[str, Mapping[Any, int]]
@@ -41,11 +41,14 @@ def needed_columns(inputs: Inputs, schema: Schema) -> list[str]:
     """
     if isinstance(inputs, Frame):
         return _frame_columns(inputs, schema)
+    assert not isinstance(inputs, Several)
     nodes = _model(inputs, schema).nodes
     return list(dict.fromkeys(name for node in nodes for name in columns_read(node)))
 
 
 def absorbs(inputs: Inputs) -> bool:
+    if isinstance(inputs, Several):
+        return any(map(absorbs, inputs.members.values()))
     return isinstance(inputs, Formula) and len(split_at_bars(inputs.text)) > 1
 
 
@@ -107,6 +110,7 @@ def survey(inputs: Inputs, schema: Schema, levels: Counts) -> Program[Encoder]:
     surveyor = _Surveyor(schema, levels)
     if isinstance(inputs, Frame):
         return (yield from surveyor.frame(_frame_columns(inputs, schema)))
+    assert not isinstance(inputs, Several)
     model = _model(inputs, schema)
     programs = [*map(surveyor.variable, model.expressions), *map(surveyor.absorbed, model.absorbed)]
     found, count = (yield from in_same_sweeps(programs)), len(model.expressions)

@@ -24,7 +24,7 @@ from bbdask.data.locations import Location
 from bbdask.data.readers import written
 from bbdask.data.readers.formats import FileSet
 from bbdask.data.readers.names import positions
-from bbdask.data.table import Reader, Source
+from bbdask.data.table import Bounds, Reader, Source
 from bbdask.errors import InputError, StorageError
 from bbdask.runtime.jobs import Job
 
@@ -117,6 +117,18 @@ class ParquetSource(Source):
         blank = {name: from_arrow(pa.nulls(0, of)) for name, of in types.items()}
         return Reader(blank=blank, cut=cut, edges=edges_of(self.lengths))
 
+    def bounds(self, name: str) -> Bounds | None:
+        of, ends = self._common_type(name), []
+        for file, own in groupby(self._row_groups, key=lambda group: group[0]):
+            with _opened(file.location) as parquet:
+                ends += _ends(parquet.metadata, file.renamed.get(name, name), len(list(own)))
+        plain = of.value_type if pa.types.is_dictionary(of) else of
+        with suppress(pa.ArrowException, OverflowError):  # a type whose statistics are raw bytes
+            sides = (pa.chunked_array([pa.array([e[k] for e in ends], plain)]) for k in (0, 1))
+            typed = (pa.chunked_array(_typed(side, of), of) for side in sides)
+            return Bounds(self._edges, *map(from_arrow, typed))
+        return None
+
     def _add_levels(self, parquet: pq.ParquetFile, wanted: Sequence[str] | None) -> None:
         """A categorical's order is kept only in its pages."""
         names = [
@@ -180,6 +192,18 @@ def _opened(
                 coerce_int96_timestamp_unit=int96_unit,
                 page_checksum_verification=True,
             )
+
+
+def _ends(footer: Any, name: str | None, groups: int) -> list[tuple[Any, Any]]:
+    """Each row group's least and greatest value in a column; None if it may have a gap."""
+    paths = [footer.schema.column(j).path for j in range(footer.num_columns)]
+    ends: list[tuple[Any, Any]] = [(None, None)] * groups
+    for group in range(groups if paths.count(name) == 1 else 0):
+        known = footer.row_group(group).column(paths.index(name)).statistics
+        if known is not None and known.has_min_max and known.null_count == 0:
+            with suppress(ValueError, OverflowError):  # text cut within a letter, or a far date
+                ends[group] = known.min, known.max
+    return ends
 
 
 def _renamed(names: Collection[str], stored: list[str]) -> dict[str, str | None]:

@@ -15,7 +15,7 @@ from bbdask.data.chunking import Span, edges_of, pieces_of
 from bbdask.data.columns import Columns, take
 from bbdask.data.compute import then
 from bbdask.data.convert import arrow_field, compacted, from_arrow
-from bbdask.data.table import Reader, Source
+from bbdask.data.table import Bounds, Reader, Source
 from bbdask.data.zones import zone_of_objects
 from bbdask.errors import InputError
 from bbdask.runtime.jobs import Job
@@ -91,6 +91,11 @@ class PartitionedSource(Source):
 
     def merged_labels(self, name: str, *, thorough: bool = True) -> str | None:
         return None if name in self._values else self._files.merged_labels(name, thorough=thorough)
+
+    def bounds(self, name: str) -> Bounds | None:
+        if name not in self._values:
+            return self._files.bounds(name)
+        return Bounds(self._edges, self._values[name], self._values[name])
 
     def measure(self, columns: list[str]) -> None:
         stored = [name for name in columns if name not in self._values]

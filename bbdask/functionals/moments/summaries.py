@@ -1,6 +1,7 @@
-"""Means, variances, covariances, correlations and ratios."""
+"""Means, totals, variances, covariances, correlations and ratios."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from bbdask.errors import FitError
 from bbdask.functionals import checks
 from bbdask.functionals.linalg.means import Averages, MeansFit, sweep_averages
 from bbdask.functionals.linalg.scatter import block_scatter, require_weight
-from bbdask.functionals.protocol import Fit, Functional, Layout, Numbers
+from bbdask.functionals.protocol import Block, Fit, Functional, Layout, Numbers
 from bbdask.rounds import Program, Sweep
 
 
@@ -47,6 +48,42 @@ class Mean(_OfColumns):
     def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
         averages = yield from sweep_averages()
         return _MeanFit(terms=layout.names, estimate=averages.mean, averages=averages)
+
+
+class Total(_OfColumns):
+    """The total of each column: Σ wᵢxᵢ, on the scale of the sampling weights.
+
+    In every draw the random weights sum to the number of rows or clusters, in each stratum. So
+    that number is taken as fixed, while a group's share of it varies.
+
+    Parameters
+    ----------
+    *columns : str
+        With none named, every numeric column.
+
+    Examples
+    --------
+    >>> import bbdask as bb
+    >>> sample = {"x": [1.0, 2.0, 3.0, 6.0] * 25, "w": [2.5] * 100}
+    >>> float(bb.lossless(bb.Total("x"), sample, weights="w").summary().loc["x", "estimate"])
+    750.0
+    """
+
+    absolute = True
+
+    def fit(self, layout: Layout, start: np.ndarray | None = None) -> Program[Fit]:
+        averages = yield from sweep_averages()
+        return _TotalFit(terms=layout.names, estimate=averages.mean * averages.weight)
+
+
+class _TotalFit(Fit):
+    def roots(self, draws: np.ndarray) -> Program[np.ndarray]:
+        return (yield Sweep(partial(_noise_totals, draws), "noise totals"))
+
+
+def _noise_totals(draws: np.ndarray, block: Block) -> np.ndarray:
+    data = block.data
+    return block.weights.perturb(lambda rows: data[:, rows], len(data), draws, np.float64)
 
 
 class Variance(_OfColumns):

@@ -147,12 +147,11 @@ def _one_row_each(
     """A cluster's rows in one bin as a single row, where that leaves far fewer."""
     if weights.apart or weights.one_per_row:
         return weights, bins
-    codes, clusters = pd.factorize(weights.units)
-    codes, pairs = pd.factorize(codes * count + bins)
+    codes, pairs = pd.factorize(pd.factorize(weights.units)[0] * count + bins)
     if len(pairs) * MIN_CLUSTER_ROWS > len(bins):
         return weights, bins
     scale = np.bincount(codes, weights.scale).astype(np.float64)
-    return replace(weights, units=clusters[pairs // count], scale=scale, counts=None), pairs % count
+    return weights.merged(codes, len(pairs), scale), pairs % count
 
 
 def may_weigh(weights: Weights, draws: np.ndarray) -> np.ndarray:

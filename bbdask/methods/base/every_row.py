@@ -8,10 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bbdask.data.table import Reader, Table
+from bbdask.errors import InputError, option
 from bbdask.functionals.protocol import NeedsDummiesError
 from bbdask.methods.base.method import DRAWS, Method
 from bbdask.methods.diagnostics import general
 from bbdask.methods.diagnostics.scarcity import scarcity
+from bbdask.methods.passes import design
 from bbdask.methods.passes.cells import Cell, FewUnits
 from bbdask.methods.passes.fits import Fits, errors_among, require_a_fit, sample_of, stacked
 from bbdask.methods.passes.sandwich import InfluenceSums
@@ -66,6 +68,18 @@ def fitted_table(
 @dataclass(frozen=True, kw_only=True)
 class EveryRowMethod(Method):
     """It cannot stop early, so a `budget` only says when to warn."""
+
+    keeps_design = True
+
+    def with_design(self, engine: Engine, problem: Problem, table: Table) -> Problem:
+        if not self.spec.has_design:
+            return problem
+        if self.tolerance is not None and self.draws is None:
+            raise InputError(
+                f"{option('strata=')} and Total must know the most draws in advance; give "
+                f"{option('draws=')} with {option('tolerance=')}"
+            )
+        return design.with_design(engine, problem, table, self.draws or DRAWS)
 
     @property
     def first_draws(self) -> range:

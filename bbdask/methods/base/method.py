@@ -9,10 +9,9 @@ from typing import Any, ClassVar, Self
 
 from dask.delayed import Delayed
 
-from bbdask.data import sources
 from bbdask.data.table import Reader, Table
-from bbdask.errors import InputError, Message, warn
-from bbdask.functionals.protocol import Functional
+from bbdask.errors import InputError, Message, option, warn
+from bbdask.functionals.joint import Joint, Model
 from bbdask.methods import NAMES
 from bbdask.methods.diagnostics import general
 from bbdask.methods.passes import first, preview
@@ -48,6 +47,8 @@ class Method(ABC):
     sees_every_row: ClassVar[bool] = True
     #: False if `draws` counts those of each subset, so that `bootstrap` does not pass it on.
     draws_are_total: ClassVar[bool] = True
+    #: True if it keeps to strata, and can give a `Total`.
+    keeps_design: ClassVar[bool] = False
 
     spec: Specification
     draws: int | None = None
@@ -61,6 +62,9 @@ class Method(ABC):
     def __post_init__(self) -> None:
         if reason := self.refusal(self.spec):
             raise InputError(reason)
+        if self.spec.has_design and not self.keeps_design:
+            strata = option("strata=")
+            raise InputError(f"{self.name} cannot keep to {strata} or give a Total; use lossless")
 
     @abstractmethod
     def run(self, engine: Engine, table: Table) -> Posterior:
@@ -83,18 +87,18 @@ class Method(ABC):
     @classmethod
     def is_candidate(cls, spec: Specification) -> bool:
         """Whether `plan` and `bootstrap` consider it."""
-        return not cls.refusal(spec)
+        return not cls.refusal(spec) and (cls.keeps_design or not spec.has_design)
 
     def columns(self, table: Table) -> list[str]:
         return ColumnRoles.of(self.spec, table.schema).columns
 
     @classmethod
-    def of(cls, functional: Functional, options: Mapping[str, Any]) -> Self:
+    def of(cls, functional: Model, options: Mapping[str, Any]) -> Self:
         """The call with those of these checked options that it has."""
         return cls(spec=specification(functional, options), **_fields_among(cls, options))
 
     def call(self, data: Any, compute: bool) -> Posterior | Delayed:
-        engine, table = self.engine(), sources.table(data)  # the budget runs from here
+        engine, table = self.engine(), self.spec.rows_of(data)  # the budget runs from here
         if compute:
             with tuned_process():
                 return self.run(engine, table)
@@ -175,18 +179,20 @@ class Method(ABC):
             reason=self.reason,
             with_prior=self.spec.prior is not None,
             steps=tuple(steps),
+            n_each={name: own.observations for name, own in problem.census.members.items()},
         )
         if diagnostics.doubtful:
             warn("\n".join(Message(check.message).marked for check in diagnostics.doubtful))
         return Posterior(sample, run, diagnostics)
 
 
-def specification(functional: Functional, options: Mapping[str, Any]) -> Specification:
+def specification(functional: Model, options: Mapping[str, Any]) -> Specification:
     """From checked options. A seed is chosen if need be."""
     seed, checkpoint = options.get("seed"), options.get("checkpoint")
     if seed is None and checkpoint is not None:
         seed = Checkpoint(checkpoint).recall("seed")
     given = {**options, "seed": secrets.randbits(32) if seed is None else seed}
+    functional = Joint(functional) if isinstance(functional, Mapping) else functional
     return Specification(functional=functional, **_fields_among(Specification, given))
 
 

@@ -1,11 +1,13 @@
 """The door to a method: a public function that checks its arguments and shows them all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from difflib import get_close_matches
 from functools import wraps
 from inspect import Parameter, signature
 from typing import Any, TypeVar, cast, get_args, get_type_hints
+
+import numpy as np
 
 from bbdask.errors import InputTypeError
 from bbdask.functionals.protocol import Functional
@@ -35,7 +37,8 @@ def public(kind: type[Method]) -> Callable[[Function], Function]:
             for name in options.keys() - defaults.keys():
                 advice = _advice(name, list(defaults))
                 raise InputTypeError(f"{function.__name__} has no option {name!r}; {advice}")
-            _require_functional(functional)
+            for one in functional.values() if _is_several(functional) else [functional]:
+                _require_functional(one)
             given = {n: v for n, v in options.items() if v is not None or defaults[n] is not None}
             return function(functional, data, **{n: checked(n, v) for n, v in given.items()})
 
@@ -56,6 +59,11 @@ def _advice(name: str, known: list[str]) -> str:
     if nearest := get_close_matches(name, known, n=1, cutoff=0.8):
         return f"did you mean {nearest[0]}=?"
     return f"its options are {', '.join(sorted(known, key=lambda name: name != 'draws'))}"
+
+
+def _is_several(given: Any) -> bool:
+    """A dict of columns in the functional's place is not."""
+    return isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
 
 
 def _require_functional(given: Any) -> None:

@@ -38,6 +38,11 @@ class SizedMethod(Method):
 
     @classmethod
     def refusal_in_subsets(cls, spec: Specification) -> str:
+        if spec.members:
+            return (
+                f"{cls.name} takes one functional, as each would need subsets of its own; use "
+                + spec.cures
+            )
         if not spec.count_columns:
             return ""
         return (

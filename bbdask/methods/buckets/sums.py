@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from bbdask.functionals.parts import take_rows
 from bbdask.functionals.protocol import Block, Summands
 from bbdask.methods.buckets.hashing import HEAVY, Buckets
 from bbdask.methods.passes.chunks import Chunk, keyed
@@ -155,8 +157,8 @@ def _offer(found: list[TopRows], rows: TopRows) -> None:
 
 def _slabs(block: Block, width: int) -> Iterator[tuple[slice, Block]]:
     """Runs of rows whose summands fit the cache. A frame or a subject is not cut."""
-    if block.subjects is not None or not isinstance(block.data, np.ndarray):
+    if block.subjects is not None or isinstance(block.data, pd.DataFrame):
         yield slice(None), block
         return
     for rows in block.weights.slabs(max(2048, SLAB_CELLS // width)):
-        yield rows, Block(block.data[:, rows], keyed(block).take(rows))
+        yield rows, Block(take_rows(block.data, rows), keyed(block).take(rows))

@@ -5,6 +5,7 @@ perfect. For least squares what it leaves is the error, and if that is too much 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def transfer(
     sums: BucketSums, early: Summands, final: Summands, seen: Block, share: float, clustered: bool
 ) -> Transfer | None:
     """None if the preview, whose rows are `seen` and are this share of all, was too far off."""
-    if sums.sample is None or early.width != final.width:
+    if sums.sample is None or (early.width, early.starts) != (final.width, final.starts):
         return None
     heavy = [] if sums.heavy is None else [sums.heavy.block]
     rows = Block.joined([sums.sample.block, seen, *heavy])
@@ -45,10 +46,12 @@ def transfer(
     sizes = np.linalg.norm(before, axis=1)
     if not (np.isfinite(sizes).all() and sizes.all()):
         return None
-    solution, _, _, singular = np.linalg.lstsq(before.T / sizes, after.T)
-    if not singular[0] < MAX_CONDITION * singular[-1]:
-        return None
-    matrix = solution.T / sizes
+    matrix = np.zeros((final.width, final.width))
+    for own in starmap(slice, pairwise((*final.starts, final.width))):
+        solution, _, _, singular = np.linalg.lstsq(before[own].T / sizes[own], after[own].T)
+        if not singular[0] < MAX_CONDITION * singular[-1]:
+            return None
+        matrix[own, own] = solution.T / sizes[own]
     left, whole = (
         np.square(final.slopes @ values).sum(axis=1) for values in (after - matrix @ before, after)
     )

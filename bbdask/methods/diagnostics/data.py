@@ -17,7 +17,12 @@ LOST_SHARE, LOST_SHARE_IN_FORMULA = 0.1, 0.25
 def of_data(problem: Problem) -> Iterator[Check]:
     if problem.census.dropped:
         yield _missing(problem)
-    if problem.census.whole_weights and not problem.roles.counts:
+    yield from of_columns(problem)
+
+
+def of_columns(problem: Problem) -> Iterator[Check]:
+    """The checks that several functionals share."""
+    if problem.census.whole_weights and not (problem.roles.counts or problem.roles.strata):
         message = (
             f"The weights in {problem.roles.weights!r} are whole numbers, and were taken as "
             "sampling weights: a row is one observation, whatever its weight. If they say how many "

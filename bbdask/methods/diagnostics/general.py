@@ -1,13 +1,14 @@
 """Checks that apply to every method. Each gives a `Check`, and says what to do next."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from bbdask.data.formula import circular_factors
-from bbdask.errors import listing, message_of, option
+from bbdask.errors import Message, listing, message_of, option
 from bbdask.functionals.protocol import Spacing
-from bbdask.methods.diagnostics.data import of_data
+from bbdask.methods.diagnostics.data import of_columns, of_data
 from bbdask.methods.passes.cells import FEW_CLUSTERS
 from bbdask.methods.passes.fits import Fits, errors_among, fitted, stacked
 from bbdask.methods.passes.sandwich import InfluenceSums
@@ -45,7 +46,7 @@ def verdict(
 
 
 def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
-    spec, census = problem.spec, problem.census
+    spec = problem.spec
     if failed := errors_among(fits):
         names = tuple(problem.groups.name(group) for group in failed)
         message = (
@@ -58,6 +59,44 @@ def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
         where = "" if spec.by is None else f"In {problem.groups.name(group)}: "
         yield from (Check("model", "doubtful", where + doubt) for doubt in fit.doubts)
         yield from (Check("model", "note", where + note) for note in fit.notes)
+    if members := problem.members():
+        yield from of_each({name: _of_rows(own) for name, own in members.items()})
+        yield from of_columns(problem)
+    else:
+        yield from _of_rows(problem)
+    if spec.functional.smooth and spec.by is not None and len(sample.roots) > 1:
+        still = (sample.roots == 0).all(axis=0)
+        if terms := named(
+            problem, sample, still & ~(still | np.isnan(sample.estimate)).all(axis=0)
+        ):
+            message = (
+                f"{listing(terms, 5)} has no spread, unlike the other groups. The bootstrap cannot "
+                "allow for values that a group never took, such as its first event, so "
+                "comparisons with it are too sure. A prior can supply them."
+            )
+            yield Check("no_spread", "doubtful", message, terms)
+
+
+def of_each(checks: Mapping[str, Iterable[Check]]) -> list[Check]:
+    """Several functionals' checks. One that holds for some of them names those."""
+    owners: dict[Check, list[str]] = {}
+    for name, own in checks.items():
+        for check in own:
+            owners.setdefault(check, []).append(name)
+    return [
+        check
+        if len(names) == len(checks)
+        else replace(
+            check,
+            message=f"In {listing(names)}: {Message(check.message).marked}",
+            terms=tuple(f"{name}: {term}" for name in names for term in check.terms),
+        )
+        for check, names in owners.items()
+    ]
+
+
+def _of_rows(problem: Problem) -> Iterator[Check]:
+    spec, census = problem.spec, problem.census
     if circular := circular_factors(spec.functional.inputs, problem.roles.offered):
         message = (
             f"The outcome is also on the right side of the formula, as {listing(circular)}, so it "
@@ -72,17 +111,6 @@ def of_any_run(problem: Problem, sample: Sample, fits: Fits) -> Iterator[Check]:
         )
         yield Check("clusters", "doubtful", message, value=census.units)
     yield from of_data(problem)
-    if spec.functional.smooth and spec.by is not None and len(sample.roots) > 1:
-        still = (sample.roots == 0).all(axis=0)
-        if terms := named(
-            problem, sample, still & ~(still | np.isnan(sample.estimate)).all(axis=0)
-        ):
-            message = (
-                f"{listing(terms, 5)} has no spread, unlike the other groups. The bootstrap cannot "
-                "allow for values that a group never took, such as its first event, so "
-                "comparisons with it are too sure. A prior can supply them."
-            )
-            yield Check("no_spread", "doubtful", message, terms)
 
 
 def _failed_draws(problem: Problem, sample: Sample) -> Check:

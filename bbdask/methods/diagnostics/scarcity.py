@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from bbdask.errors import listing
 from bbdask.functionals.protocol import Formula
+from bbdask.methods.diagnostics.general import of_each
 from bbdask.methods.passes.cells import (
     FEW_CLUSTERS,
     NONZERO,
@@ -14,7 +16,6 @@ from bbdask.methods.passes.cells import (
     VERY_FEW_CLUSTERS,
     WHOLE_GROUP,
     Cell,
-    FewUnits,
     cell_label,
     units_by_cell,
 )
@@ -23,8 +24,10 @@ from bbdask.methods.subsets.fitter import SubsetFitter
 from bbdask.posterior.diagnostics import Check
 
 
-def scarcity(problem: Problem, found: Mapping[Cell, FewUnits]) -> list[Check]:
-    """The checks that follow from each cell's units."""
+def scarcity(problem: Problem, found: Mapping[Any, Any]) -> list[Check]:
+    """The checks that follow from `units_by_cell`."""
+    if members := problem.members():
+        return of_each({name: scarcity(own, found[name]) for name, own in members.items()})
     units = {cell: frozenset(few.units.tolist()) for cell, few in found.items()}
     if not isinstance(problem.functional.inputs, Formula):
         units = {cell: units[cell] for cell in units if cell[1] == WHOLE_GROUP}

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -114,7 +114,11 @@ def _head(chunk: Chunk, group: int) -> Chunk:
     return replace(chunk, blocks={group: block.take(rows)}, members={group: members})
 
 
-def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Cell, FewUnits]:
+def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Any, Any]:
+    """`FewUnits` by `Cell`. Of several functionals, that by name."""
+    if members := problem.members():
+        numbers = {name: number for number, name in enumerate(problem.spec.members)}
+        return {n: units_by_cell(own, chunk.part(numbers[n])) for n, own in members.items()}
     found = {}
     for group, block in chunk.blocks.items():
         units, counts = keyed(block).units, keyed(block).own_counts

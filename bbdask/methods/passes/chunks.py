@@ -14,6 +14,7 @@ from bbdask.errors import InputError, listing
 from bbdask.functionals.protocol import Block
 from bbdask.methods.setup.prior import sample_atoms
 from bbdask.methods.setup.problem import Problem
+from bbdask.weights.strata import StratifiedWeights
 from bbdask.weights.tiles import AtomWeights, KeyedWeights, Weights
 
 
@@ -27,6 +28,16 @@ class Chunk:
     positions: np.ndarray
     #: Which of the rows that were given these are, if not all.
     taken: np.ndarray | None = None
+
+    def part(self, number: int) -> "Chunk":
+        """The rows of one of several functionals."""
+        blocks, members = {}, dict[int, slice | np.ndarray]()
+        for group, block in self.blocks.items():
+            if own := block.parts().get(number):
+                blocks[group], members[group] = own, self.members[group]
+                if (places := block.data.places[number]) is not None:
+                    members[group] = np.arange(len(self.positions))[members[group]][places >= 0]
+        return replace(self, blocks=blocks, members=members)
 
     def reweighted(self, **changes: Any) -> "Chunk":
         """The same rows, with these fields of their `KeyedWeights` changed."""
@@ -56,10 +67,8 @@ def encode(
 
     `positions` are the rows' places in their table, and `leave_out` is a mask of rows to skip.
     """
-    roles, masks = (
-        problem.roles,
-        gaps(columns) if problem.census.dropped or problem.roles.counts else {},
-    )
+    roles = problem.roles
+    masks = roles.gaps(columns) if problem.census.dropped or roles.counts or roles.where else {}
     if leave_out is not None and leave_out.any():
         masks[""] = leave_out
     rows = complete_rows(masks) if masks else None
@@ -75,8 +84,8 @@ def encode(
             rows, outcomes = np.nonzero(counts)
             positions = np.uint64(2) * positions[rows] + outcomes.astype(np.uint64)
         columns, counts = take(columns, rows), counts[counts > 0]
-    units = positions if roles.unit is None else hash_ids(columns[roles.unit])
-    if (scale := roles.sampling_weights(columns)) is not None:
+    units = roles.units(columns, positions)
+    if (scale := roles.sampling_weights(columns)) is not None and not problem.functional.absolute:
         scale = scale / problem.census.mean_weight  # so that a prior's α is in rows
     if counts is not None:
         scale = counts if scale is None else scale * counts
@@ -85,6 +94,9 @@ def encode(
         subjects = units if roles.subjects == roles.unit else hash_ids(columns[roles.subjects])
     apart = counts is not None and roles.unit is None
     weights = KeyedWeights(units, key, shape, scale, counts=counts, apart=apart)
+    if (strata := problem.strata) is not None:
+        stratum = np.searchsorted(strata.ids, roles.stratum_ids(columns))
+        weights = StratifiedWeights(**vars(weights), strata=strata, stratum=stratum)
     return replace(_split(problem, columns, positions, weights, subjects, outcomes), taken=rows)
 
 
@@ -106,7 +118,7 @@ def encode_atoms(problem: Problem, key: int, draws: range) -> Chunk:
     roles, census = problem.roles, problem.census
     assert problem.spec.prior is not None
     frame, owner, mass = sample_atoms(problem.spec.prior, key, draws)
-    names = list(dict.fromkeys(name for name in (*roles.model, roles.by) if name))
+    names = list(dict.fromkeys((*roles.model, *roles.by)))
     # A function that reads every column need not get the ids or weights from the prior.
     for name in (set(names) - set(frame.columns)).intersection([roles.unit, roles.weights]):
         is_text = roles.fields[name].kind == "text"
@@ -147,11 +159,12 @@ def _split(
         if outcomes is not None:
             whole.data[-1] = outcomes
         if problem.roles.weights is not None and isinstance(weights, KeyedWeights):
-            _blank_weightless(whole)
-        if problem.roles.by is None:
+            for part in whole.parts().values() if problem.spec.members else [whole]:
+                _blank_weightless(part)
+        if not problem.roles.by:
             members, blocks = {0: slice(None)}, {0: whole}
         else:
-            members = problem.groups.members(columns[problem.roles.by])
+            members = problem.groups.members(columns)
             blocks = {group: whole.take(rows) for group, rows in members.items()}
     return Chunk(blocks=blocks, members=members, columns=columns, positions=positions)
 

@@ -50,7 +50,9 @@ def bound(
             raise InputError("the data has no rows")
         census = Census.from_counts(roles, counts)
     census.require_usable(roles, spec.missing)
-    factors = factor_columns(spec.functional.inputs, roles.offered)
+    each = [(own.inputs, roles.members[name]) for name, own in spec.members.items()]
+    each = each or [(spec.functional.inputs, roles)]
+    factors = (name for inputs, own in each for name in factor_columns(inputs, own.offered))
     table.warn_of_merged_labels(dict.fromkeys((*factors, *roles.labels)))
     rows = Sweeper(engine, roles, pieces, reader.graph)
     problem = rows.run(bind(spec, roles, census), "formula")

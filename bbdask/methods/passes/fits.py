@@ -31,7 +31,8 @@ def each_group(programs: Mapping[int, Program[Any]], purpose: Any = 0) -> Progra
 
 def fit_groups(problem: Problem, starts: Mapping[int, np.ndarray] | None = None) -> Program[Fits]:
     fit, groups, starts = problem.functional.fit, range(problem.groups.count), starts or {}
-    return each_group({group: fit(problem.layout, starts.get(group)) for group in groups}, "fit")
+    programs = {group: fit(problem.layout, starts.get(group)) for group in groups}
+    return problem.functional.aligned((yield from each_group(programs, "fit")))
 
 
 def fitted(fits: Fits) -> dict[int, Fit]:
@@ -74,6 +75,10 @@ def sample_of(problem: Problem, fits: Fits, roots: np.ndarray, **rest: Any) -> S
     """The fits with their roots, draws × groups × terms. `rest` are other fields of `Sample`."""
     terms, groups = require_a_fit(problem, fits).terms, problem.groups
     rest = {"estimate": estimates_of(problem, fits, terms)} | rest
+    if (unfitted := np.isnan(rest["estimate"])).any():
+        roots = np.where(unfitted, np.nan, roots)
+        if rest.get("normal_sd") is not None:
+            rest["normal_sd"] = np.where(unfitted, np.nan, rest["normal_sd"])
     return Sample(terms=terms, by=groups.by, groups=groups.values, roots=roots, **rest)
 
 

@@ -11,12 +11,11 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from bbdask.data.columns import Columns
-from bbdask.data.profile import without_gaps
 from bbdask.data.table import Reader, Table
 from bbdask.errors import BBDaskError
+from bbdask.functionals.parts import same_rows
 from bbdask.methods.passes import first
 from bbdask.methods.passes.chunks import Chunk, encode
 from bbdask.methods.passes.sweeper import chunk_pieces, run_counted
@@ -49,7 +48,7 @@ class Preview:
         if (problem.layout, problem.groups) != (self.problem.layout, self.problem.groups):
             return False
         early, final = (each.encoder(self.chunk.columns) for each in (self.problem, problem))
-        return pd.DataFrame(early).equals(pd.DataFrame(final))
+        return same_rows(early, final)
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _preview(
 ) -> Preview | None:
     # Sampling weights are scaled by their mean, and subjects need their rows gathered.
     needs_count = roles.weights or roles.counts or roles.subjects or spec.absorbs
-    needs_count = needs_count or not spec.functional.out_of_core
+    needs_count = needs_count or spec.has_design or not spec.functional.out_of_core
     if needs_count or reader.edges is None or reader.edges[-1] < MIN_TABLE_ROWS:
         return None
     piece = Piece(None, [reader.spans([(0, PREVIEW_ROWS)])])
@@ -95,7 +94,7 @@ def _preview(
     with suppress(BBDaskError):  # a real fault shows again in the usual passes
         census = Census.from_counts(roles, count_piece(roles, False, None, [lambda: columns]))
         census.require_usable(roles, spec.missing)
-        problem, sweeps = run_counted(bind(spec, roles, census), [without_gaps(columns)])
+        problem, sweeps = run_counted(bind(spec, roles, census), [roles.used(columns)])
         if not sweeps and problem.width <= MAX_WIDTH and problem.coded() is problem:
             positions = np.arange(PREVIEW_ROWS, dtype=np.uint64)
             chunk = encode(problem, columns, positions, key=spec.key(LOSSLESS))

@@ -252,9 +252,9 @@ class Pilot:
     def _tidy(self, columns: Columns) -> Columns:
         """Make a sample fit for a trial. Only its cost matters, not its answer."""
         columns = self.roles.used(columns)
-        for name in dict.fromkeys([*self.roles.model, self.roles.by]):
-            if name is not None and self.roles.fields[name].kind == "text" and row_count(columns):
-                codes = columns[name].codes
+        for name in dict.fromkeys([*self.roles.model, *self.roles.by]):
+            if self.roles.fields[name].kind == "text" and row_count(columns):
+                codes = columns[name].codes + 1  # one of several functionals may lack values
                 frequent = np.bincount(codes)[codes] >= MIN_PER_LEVEL
                 if frequent.mean() > 0.5:
                     columns = take(columns, np.flatnonzero(frequent))

@@ -1,19 +1,21 @@
 """The first look at a table: how many rows, which are incomplete, which levels, how many units."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Columns, row_count
+from bbdask.data.columns import Columns, row_count, take
 from bbdask.data.formula.inputs import ROW_COUNTS
+from bbdask.data.formula.levels import Distinct
 from bbdask.data.identity import hash_ids
 from bbdask.data.profile import MAX_LEVELS, Profile, ValueCounts, gaps
 from bbdask.data.table import Table
 from bbdask.errors import InputError, listing, option
+from bbdask.methods.setup.groups import combinations
 from bbdask.methods.setup.roles import ColumnRoles
 from bbdask.runtime.jobs import Loads
 
@@ -79,6 +81,15 @@ class Census(Profile):
     #: Whether the sampling weights are whole numbers, and not all 0 or 1.
     whole_weights: bool = False
     digest: str | None = None
+    #: The values of several `by` columns that occur together.
+    combinations: tuple[tuple[Any, ...], ...] = ()
+    #: For several functionals, each one's own. They count no levels.
+    members: Mapping[str, "Census"] = field(default_factory=dict)
+
+    def groups(self, roles: ColumnRoles) -> Sequence[tuple[Any, ...]]:
+        if len(roles.by) != 1:
+            return self.combinations
+        return [(value,) for value, count in self.levels.get(roles.by[0], {}).items() if count]
 
     @classmethod
     def from_counts(cls, roles: ColumnRoles, total: dict[str, Any]) -> "Census":
@@ -102,6 +113,8 @@ class Census(Profile):
             else 1.0,
             whole_weights="weight" in total and look_like_counts(total["weight kinds"]),
             digest=total["digest"] and "".join(total["digest"]),
+            combinations=total["groups"].values if "groups" in total else (),
+            members={n: cls.from_counts(roles, own) for n, own in total.get("members", {}).items()},
         )
 
     @classmethod
@@ -111,8 +124,10 @@ class Census(Profile):
         """A store's own counts, where they are enough."""
         if roles.unit not in (None, table.cluster) or roles.subjects not in (None, roles.unit):
             return None
-        profile = None if roles.counts else table.profile(roles.columns)
-        if profile is None or (roles.by is not None and roles.by not in profile.levels):
+        if roles.counts or roles.members or roles.strata or len(roles.by) > 1:
+            return None
+        profile = table.profile(roles.columns)
+        if profile is None or not profile.levels.keys() >= set(roles.by):
             return None
         units = profile.rows
         if roles.unit in profile.levels:
@@ -126,6 +141,8 @@ class Census(Profile):
         )
 
     def require_usable(self, roles: ColumnRoles, missing: str) -> None:
+        for own in self.members.values() if missing == "raise" else ():
+            own.require_usable(roles, missing)
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in self.missing.items())
         if self.dropped and missing == "raise":
             drop = option("missing", "drop")
@@ -133,7 +150,7 @@ class Census(Profile):
         if not self.rows:
             cause = f" without a missing value ({counts})" if self.dropped else ""
             cause += f" with a count above 0 in {listing(roles.counts)}" if roles.counts else ""
-            raise InputError(f"the data has no rows{cause}")
+            raise InputError(" ".join([f"the data has no rows{cause}", *roles.where[:1]]))
         if self.observations == 1:
             raise InputError("the data has only one row to use, and one row cannot show its spread")
         if not self.mean_weight > 0:
@@ -143,9 +160,10 @@ class Census(Profile):
                 f"column {roles.unit!r} has only one cluster, and one cluster cannot show its "
                 "spread"
             )
-        if roles.by is not None and not 0 < len(self.levels.get(roles.by, ())) <= MAX_GROUPS:
+        if roles.by and not 0 < len(self.groups(roles)) <= MAX_GROUPS:
+            by = list(roles.by) if len(roles.by) > 1 else roles.by[0]
             raise InputError(
-                f"{option('by', roles.by)} has more than {MAX_GROUPS:,} distinct values; "
+                f"{option('by', by)} has more than {MAX_GROUPS:,} distinct values; "
                 f"bin it, or did you mean {option('cluster=')}?"
             )
 
@@ -153,7 +171,33 @@ class Census(Profile):
 def count_piece(roles: ColumnRoles, with_digest: bool, _: Any, loads: Loads) -> dict[str, Any]:
     """One piece's counts, in a form that adds up."""
     raw = loads[0]()
-    masks = gaps(raw)
+    given = {"lengths": [row_count(raw)], "digest": [_digest_rows(raw)] if with_digest else None}
+    if roles.where and (left_out := gaps({"": raw[roles.where[0]]})):
+        raw = take(raw, np.flatnonzero(~left_out[""]))
+    columns, total = _count_rows(roles, raw)
+    if roles.members:
+        each = {name: {n: raw[n] for n in own.columns} for name, own in roles.members.items()}
+        total["members"] = {
+            name: (_count_rows(roles.members[name], own)[1] if gaps(own) else dict(total))
+            | {"lengths": None, "digest": None}
+            for name, own in each.items()
+        }
+    total, counts = total | given, columns.get(ROW_COUNTS)
+    if len(roles.by) > 1:
+        total["groups"] = Distinct.of(MAX_GROUPS, combinations(columns, roles.by)[1])
+    counted = [name for name in roles.model if roles.fields[name].kind in ("text", "boolean")]
+    counted += [n for n in roles.labels if (n,) == roles.by or roles.fields[n].kind == "text"]
+    if counted:
+        total["levels"] = ValueCounts.of({name: columns[name] for name in counted}, MAX_LEVELS)
+    if (weights := roles.sampling_weights(columns)) is not None:
+        total["weight"] = float(weights.sum() if counts is None else weights @ counts)
+        total["weight kinds"] = weight_kinds(weights)
+    return total
+
+
+def _count_rows(roles: ColumnRoles, raw: Columns) -> tuple[Columns, dict[str, Any]]:
+    """The rows in use; and how many rows and units are, and are not."""
+    masks = roles.gaps(raw)
     columns, each = roles.used(raw) if masks or roles.counts else raw, roles.observations(raw)
 
     def size(mask: np.ndarray) -> int:
@@ -161,26 +205,17 @@ def count_piece(roles: ColumnRoles, with_digest: bool, _: Any, loads: Loads) -> 
 
     counts = columns.get(ROW_COUNTS)
     total: dict[str, Any] = {
-        "lengths": [row_count(raw)],
         "rows": row_count(columns),
         "observations": row_count(columns) if counts is None else int(counts.sum()),
         "dropped": size(np.logical_or.reduce(list(masks.values()))) if masks else 0,
         "missing": {name: size(mask) for name, mask in masks.items()},
-        "digest": [_digest_rows(raw)] if with_digest else None,
     }
-    counted = [name for name in roles.model if roles.fields[name].kind in ("text", "boolean")]
-    counted += [n for n in roles.labels if n == roles.by or roles.fields[n].kind == "text"]
-    if counted:
-        total["levels"] = ValueCounts.of({name: columns[name] for name in counted}, MAX_LEVELS)
-    if (weights := roles.sampling_weights(columns)) is not None:
-        total["weight"] = float(weights.sum() if counts is None else weights @ counts)
-        total["weight kinds"] = weight_kinds(weights)
     if roles.unit is not None:
-        units = hash_ids(columns[roles.unit])
+        units = roles.units(columns)
         total["units"] = IdSample.of_units(units)
         if roles.subjects is not None and roles.subjects != roles.unit:
             total["subjects"] = IdSample.of(hash_ids(columns[roles.subjects]), units)
-    return total
+    return columns, total
 
 
 def weight_kinds(weights: np.ndarray) -> np.ndarray:

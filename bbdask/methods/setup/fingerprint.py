@@ -15,6 +15,7 @@ from typing import Any
 
 from dask.tokenize import tokenize
 
+from bbdask.functionals.protocol import Functional
 from bbdask.methods.setup.problem import Problem
 from bbdask.runtime.checkpoint import format1
 from bbdask.runtime.checkpoint.folder import Checkpoint
@@ -72,6 +73,8 @@ def _parts(value: Any, seen: set[int]) -> Iterator[str]:
     elif isinstance(value, CodeType):
         yield value.co_code.hex()
         inner = (value.co_consts, value.co_names)
+    elif isinstance(value, Functional):
+        inner = (type(value), set_arguments(value))
     elif isinstance(value, partial):
         inner = (value.func, value.args, value.keywords)
     elif isinstance(value, MethodType):

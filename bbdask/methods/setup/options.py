@@ -21,7 +21,9 @@ class RowOptions(TypedDict, total=False):
     cluster: str | None
     weights: str | None
     counts: str | None
-    by: str | None
+    strata: str | None
+    by: str | Sequence[str] | None
+    where: str | None
     prior: DirichletProcess | None
 
 
@@ -98,6 +100,22 @@ def _column(name: str, value: Any) -> str:
     return value
 
 
+def _columns(name: str, value: Any) -> str | tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        return _column(name, value)
+    names = tuple(_column(name, one) for one in value)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{name} must name at least one column, and each once, not {value!r}")
+    return names if len(names) > 1 else names[0]
+
+
+def _condition(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        kind = type(value).__name__
+        raise InputTypeError(f"{name} takes a condition as text, such as 'age >= 18', not {kind}")
+    return value
+
+
 def _tolerance(name: str, value: Any) -> float:
     if (tolerance := _positive(1, name, value)) < 0.001:
         raise InputError(f"{name} must be at least 0.001 (about 10⁶ draws), not {value}")
@@ -118,9 +136,11 @@ def _folder(name: str, value: Any) -> str:
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    **dict.fromkeys(("cluster", "weights", "counts", "by"), _column),
+    **dict.fromkeys(("cluster", "weights", "counts", "strata"), _column),
     **dict.fromkeys(("shuffled", "progress", "compute"), _flag),
     **dict.fromkeys(("gamma", "coverage"), partial(_positive, 1)),
+    "by": _columns,
+    "where": _condition,
     "prior": _prior,
     "blocks": _blocks,
     "checkpoint": _folder,
