@@ -4,6 +4,7 @@ from bbdask.data.store.shuffle import shuffle as shuffle
 from bbdask.data.table import Table as Table
 from bbdask.errors import BBDaskError as BBDaskError
 from bbdask.errors import BBDaskWarning as BBDaskWarning
+from bbdask.functionals.auc.area import AUC as AUC
 from bbdask.functionals.custom.functions import Moments as Moments
 from bbdask.functionals.custom.functions import Statistic as Statistic
 from bbdask.functionals.custom.m_estimator import MEstimator as MEstimator

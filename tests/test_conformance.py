@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special
+from sklearn.metrics import roc_auc_score
 
 import bbdask as bb
 from bbdask.functionals.protocol import Fit, Functional, Numbers
@@ -131,6 +132,10 @@ CASES = {
     "Moments": (
         bb.Moments(lambda f: np.log(f["v"]), np.exp, columns=["v"]),
         lambda f, w: np.exp(w @ np.log(f["v"])),
+    ),
+    "AUC": (
+        bb.AUC("hit", "x", "visits"),
+        lambda f, w: [roc_auc_score(f["hit"], f[s], sample_weight=w) for s in ("x", "visits")],
     ),
     "HarmonicMean": (HarmonicMean(), lambda f, w: 1 / (w @ (1 / f["v"]))),
 }
