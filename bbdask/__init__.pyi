@@ -1,4 +1,5 @@
 # The public names. `__init__.py` reads this file, so this is the only list of them.
+from bbdask.data.saved import load as load
 from bbdask.data.sources import table as table
 from bbdask.data.store.shuffle import shuffle as shuffle
 from bbdask.data.table import Table as Table
@@ -8,6 +9,7 @@ from bbdask.functionals.auc.area import AUC as AUC
 from bbdask.functionals.custom.functions import Moments as Moments
 from bbdask.functionals.custom.functions import Statistic as Statistic
 from bbdask.functionals.custom.m_estimator import MEstimator as MEstimator
+from bbdask.functionals.glm.marginal_effects import MarginalEffects as MarginalEffects
 from bbdask.functionals.glm.regressions import Logistic as Logistic
 from bbdask.functionals.glm.regressions import Poisson as Poisson
 from bbdask.functionals.linear.instrumental import IV as IV
@@ -30,7 +32,6 @@ from bbdask.methods.plan import plan as plan
 from bbdask.methods.sdbb import sdbb as sdbb
 from bbdask.methods.setup.prior import DirichletProcess as DirichletProcess
 from bbdask.posterior.result import Posterior as Posterior
-from bbdask.posterior.result import load as load
 from bbdask.runtime.slurm.launch import slurm as slurm
 
 __version__: str

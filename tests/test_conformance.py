@@ -70,6 +70,12 @@ def glm(outcome, mean, slope, frame, w):
     return beta
 
 
+def average_slope(frame, w):
+    beta = glm("hit", special.expit, lambda p: p * (1 - p), frame, w)
+    p = special.expit(design(frame, "x") @ beta)
+    return beta[1] * (w @ (p * (1 - p)))
+
+
 def smooth_centre(frame, w):
     y = frame["y"].values
     return optimize.brentq(lambda centre: w @ np.tanh(y - centre), -10, 10, xtol=1e-12)
@@ -122,6 +128,7 @@ CASES = {
     ),
     "Logistic": (bb.Logistic("hit ~ x"), partial(glm, "hit", special.expit, lambda p: p * (1 - p))),
     "Poisson": (bb.Poisson("visits ~ x"), partial(glm, "visits", np.exp, lambda mu: mu)),
+    "MarginalEffects": (bb.MarginalEffects(bb.Logistic("hit ~ x")), average_slope),
     "MEstimator": (
         bb.MEstimator(lambda f, t: np.tanh(f.values[:, 0] - t[0]), 1, columns=["y"]),
         smooth_centre,

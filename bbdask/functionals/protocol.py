@@ -7,7 +7,7 @@ then moves to the random weights. Both are programs (see `bbdask.rounds`) over `
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +53,8 @@ class Formula:
     offset_apart: bool = False
     #: Why no factor may follow a `|`; empty if they may.
     cannot_absorb: str = "only Linear, IV and Poisson absorb effects"
+    #: Columns for a first part, "margins", as `Margin` describes. Empty means all in the terms.
+    margins: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,26 @@ class Several:
 
 
 Inputs: TypeAlias = Numbers | Formula | Frame | Several
+Link: TypeAlias = Literal["identity", "logit", "log"]
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How a design changes with one column. Its terms go by number, and an offset is the last.
+
+    The part "margins" holds a variable for each term in each of the `settings`. A lone setting is
+    the terms' slopes in the column. Several are their values at each level, the reference first.
+    """
+
+    #: The names of the column's effects.
+    terms: tuple[str, ...]
+    #: The terms that the column enters. Those that a setting leaves out are 0 in it.
+    replaced: tuple[int, ...]
+    settings: tuple[tuple[int, ...], ...]
+
+    @property
+    def is_slope(self) -> bool:
+        return len(self.settings) == 1
 
 
 @dataclass(frozen=True)
@@ -84,6 +106,7 @@ class Layout:
     entries: int = 0
     #: For `Several` inputs, each one's own; None for one that has no rows.
     members: Mapping[str, "Layout | None"] = field(default_factory=dict)
+    margins: tuple[Margin, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -103,6 +126,9 @@ class Layout:
 
     def without_effects(self) -> "Layout":
         return Layout({part: names for part, names in self.parts.items() if part != "effects"})
+
+    def without_margins(self) -> "Layout":
+        return Layout({part: names for part, names in self.parts.items() if part != "margins"})
 
     def span(self, part: str) -> slice:
         """Where a part lies along the first axis of `Block.data`."""
@@ -245,6 +271,10 @@ class Summands:
     error: np.ndarray | float = 0.0
     #: Where sets of summands start that belong to different functionals, and so may repeat.
     starts: tuple[int, ...] = (0,)
+    #: So many of the last summands are no scores, and are only averaged.
+    averaged: int = 0
+    #: What the leverages sum to, if the terms are derived from so many other parameters.
+    parameters: int | None = None
 
     @property
     def width(self) -> int:
@@ -337,6 +367,8 @@ class Functional(ABC):
     #: True if the weights' scale matters to it. They then sum to the number of units in every
     #: draw, times the sampling weights as they were given.
     absolute: bool = False
+    #: For a regression whose terms are its coefficients: what takes its mean to xᵀβ.
+    link: Link | None = None
 
     @property
     def subjects(self) -> str | None:

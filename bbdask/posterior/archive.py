@@ -160,6 +160,8 @@ def _encode(
         "steps": list(map(_encode_step, run.steps)),
         "checks": list(map(_encode_check, diagnostics.values())),
     }
+    if run.design is not None:
+        header["design"] = run.design
     return header, arrays
 
 
@@ -226,7 +228,8 @@ def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     )
     _check_shapes(sample, arrays)
     absent: dict[str, Any] = {"n_each": {}} if header["version"] == 1 else {}
-    run = Run(steps=steps, **_typed(RUN_FIELDS, absent | header["run"]))
+    design = dict(header["design"]) if "design" in header else None
+    run = Run(steps=steps, design=design, **_typed(RUN_FIELDS, absent | header["run"]))
     return sample, run, Diagnostics(map(_decode_check, header["checks"]))
 
 

@@ -95,11 +95,26 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
     function = DrawFunction(f, sample, first)
     values = function(draws)
     estimate = _center(function, draws, values)
-    subsets = sample.subset_estimates
+    name = getattr(f, "__name__", "f")
+    name = name if name.isidentifier() else "f"
+    return carry(function, sample, run, (first.terms, first.by, first.groups), values, estimate, name)
+
+
+def carry(
+    function: Callable[[np.ndarray], np.ndarray],
+    sample: Sample,
+    run: Run,
+    labels: tuple[tuple[str, ...], By, tuple[Any, ...]],
+    values: np.ndarray,
+    estimate: np.ndarray,
+    name: str,
+) -> tuple[Sample, Run, list[Check]]:
+    """`derive` for a function of plain arrays, given its `values` at the draws and its centre."""
+    (terms, by, groups), subsets = labels, sample.subset_estimates
     derived = Sample(
-        terms=first.terms,
-        by=first.by,
-        groups=first.groups,
+        terms=terms,
+        by=by,
+        groups=groups,
         estimate=estimate,
         roots=values - estimate,
         subset_sizes=sample.subset_sizes,
@@ -111,12 +126,8 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
         sd = Batches.of(widened, sample.subset_sizes).sd()[0]
         narrower = (sd < batches_of(derived).sd()[0]).reshape(estimate.shape)
         derived = replace(derived, widened=np.where(narrower, derived.roots, widened))
-    name = getattr(f, "__name__", "f")
-    run = replace(
-        run,
-        steps=tuple(_step(function, step) for step in run.steps),
-        applied=(*run.applied, name if name.isidentifier() else "f"),
-    )
+    steps = tuple(_step(function, sample, step) for step in run.steps)
+    run = replace(run, steps=steps, applied=(*run.applied, name))
     return derived, run, _checks(derived, values)
 
 
@@ -172,14 +183,14 @@ def _range(values: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(values) - np.fmin.reduce(values)
 
 
-def _step(function: DrawFunction, step: Step) -> Step:
+def _step(function: Callable[[np.ndarray], np.ndarray], source: Sample, step: Step) -> Step:
     if step.estimate is None:
         return replace(step, center_ratio=None)
-    roots = function.source.roots[: min(step.draws, STEP_DRAWS)]
+    roots = source.roots[: min(step.draws, STEP_DRAWS)]
     if step.center_ratio is None or len(roots) < 2:
         return replace(step, estimate=function(step.estimate[None])[0], center_ratio=None)
     then = replace(
-        function.source,
+        source,
         roots=roots,
         center_ratio=step.center_ratio,
         subset_sizes=None,

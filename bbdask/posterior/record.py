@@ -1,13 +1,20 @@
 """What a method hands to a `Posterior`: the numbers, and the story of the run."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 # The column whose values are the groups; or several, and then a group is a tuple.
 By: TypeAlias = str | tuple[str, ...] | None
+# From a `Run.design`, some terms and a frame: terms × rows, and each row's offset. Formulas lie in
+# a higher layer, so whoever makes a posterior hands this in.
+DesignAt: TypeAlias = Callable[
+    [Mapping[str, Any], Sequence[str], Any], tuple[np.ndarray, np.ndarray]
+]
+# What stands for `Posterior.predict` in `Run.applied`. No function has this name.
+PREDICT = "predict(frame)"
 
 
 def by_columns(by: By) -> tuple[str, ...]:
@@ -79,3 +86,5 @@ class Run:
     applied: tuple[str, ...] = ()
     #: For several functionals, the rows that each used.
     n_each: Mapping[str, int] = field(default_factory=dict)
+    #: JSON values: a regression's formula and what it learnt from the data, for `predict`.
+    design: Mapping[str, Any] | None = None

@@ -16,9 +16,9 @@ from bbdask.errors import InputTypeError, require, warn
 from bbdask.posterior import archive, display, intervals
 from bbdask.posterior.batches import Percentiles
 from bbdask.posterior.curves import Plotted
-from bbdask.posterior.diagnostics import Diagnostics
+from bbdask.posterior.diagnostics import Check, Diagnostics
 from bbdask.posterior.labels import as_data_array, as_frame
-from bbdask.posterior.record import Run, Sample
+from bbdask.posterior.record import PREDICT, DesignAt, Run, Sample
 from bbdask.posterior.summaries import check_choice, summarize, summarize_steps, widened_roots
 
 if TYPE_CHECKING:
@@ -42,8 +42,11 @@ class Posterior:
     {'draw': 1000, 'term': 1}
     """
 
-    def __init__(self, sample: Sample, run: Run, diagnostics: Diagnostics) -> None:
+    def __init__(
+        self, sample: Sample, run: Run, diagnostics: Diagnostics, design_at: DesignAt | None = None
+    ) -> None:
         self._sample, self._run, self._diagnostics = sample, run, diagnostics
+        self._design_at = design_at
 
     @property
     def draws(self) -> xr.DataArray:
@@ -115,7 +118,7 @@ class Posterior:
         options = {**self._run.options, "seed": self.seed}
         keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
         keywords += ", prior=prior" if self._run.with_prior else ""
-        applied = "".join(f".apply({name})" for name in self._run.applied)
+        applied = "".join(f".{f}" if f == PREDICT else f".apply({f})" for f in self._run.applied)
         return f"bb.{self.method}(model, data, {keywords}){applied}"
 
     @property
@@ -220,9 +223,39 @@ class Posterior:
         >>> ratio.summary()["estimate"].round(6).to_dict()
         {'ratio': 3.0}
         """
-        from bbdask.posterior.derived import derive, inherited
+        from bbdask.posterior.derived import derive
 
-        sample, run, checks = derive(f, self._sample, self._run)
+        return self._derived(*derive(f, self._sample, self._run))
+
+    def predict(self, frame: Any) -> Posterior:
+        """The posterior of a regression's predicted mean, with one term for each row of `frame`.
+
+        It is that of the mean, not of a new outcome. For `Mixed` it is the fixed part, and for
+        `QuantileRegression` the quantile. With `by`, every group's fit predicts every row.
+
+        Parameters
+        ----------
+        frame : table-like
+            The columns on the formula's right side, and any offset's, with nothing missing and
+            only levels that the fit saw. Its pandas index names the terms if that is unique, and
+            else their positions do.
+
+        Examples
+        --------
+        >>> import bbdask as bb, pandas as pd
+        >>> data = {"x": [0, 0, 1, 1] * 50, "y": [0, 2, 1, 5] * 50}
+        >>> post = bb.lossless(bb.Poisson("y ~ x"), data, seed=0)
+        >>> rows = pd.DataFrame({"x": [0, 2]}, index=["low", "high"])
+        >>> post.predict(rows).summary()["estimate"].round(4).to_dict()
+        {'low': 1.0, 'high': 9.0}
+        """
+        from bbdask.posterior.predictions import predict
+
+        return self._derived(*predict(frame, self._sample, self._run, self._design_at))
+
+    def _derived(self, sample: Sample, run: Run, checks: list[Check]) -> Posterior:
+        from bbdask.posterior.derived import inherited
+
         for check in checks:
             warn(check.message)
         earlier = inherited(self._diagnostics.values(), self._sample, sample)
@@ -323,18 +356,3 @@ class Posterior:
 def record_of(posterior: Posterior) -> tuple[Sample, Run]:
     """What a posterior holds, for bbdask's other layers. It is no part of the public API."""
     return posterior._sample, posterior._run
-
-
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open a file that `Posterior.save` wrote, in this release or an earlier one.
-
-    Examples
-    --------
-    >>> import bbdask as bb, pandas as pd, tempfile
-    >>> post = bb.lossless(bb.Mean("x"), pd.DataFrame({"x": range(101)}), seed=7)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     post.save(f"{folder}/mean.bbdask")
-    ...     bb.load(f"{folder}/mean.bbdask").seed
-    7
-    """
-    return Posterior(*archive.read(path))

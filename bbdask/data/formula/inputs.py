@@ -14,6 +14,7 @@ from bbdask.data.formula.effects import AbsorbedFactor, AbsorbingEncoder, LevelI
 from bbdask.data.formula.encoder import MAX_CATEGORIES, Encoder, FrameEncoder
 from bbdask.data.formula.expressions import Expression
 from bbdask.data.formula.levels import MAX_TERMS, Distinct, LevelCodes, in_order, too_many_levels
+from bbdask.data.formula.margins import with_margins
 from bbdask.data.formula.nodes import Call, Lookup, Node, Unfitted, columns_read, errors_in
 from bbdask.data.formula.parsing import ParsedFormula, Product, parse
 from bbdask.data.formula.spelling import find_column
@@ -115,6 +116,8 @@ def survey(inputs: Inputs, schema: Schema, levels: Counts) -> Program[Encoder]:
     programs = [*map(surveyor.variable, model.expressions), *map(surveyor.absorbed, model.absorbed)]
     found, count = (yield from in_same_sweeps(programs)), len(model.expressions)
     design = build_encoder(found[:count], model)
+    if model.margins:
+        return with_margins(design, model)
     return AbsorbingEncoder.of(design, tuple(found[count:])) if model.absorbed else design
 
 

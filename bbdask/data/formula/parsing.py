@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from bbdask.data.formula.levels import MAX_TERMS
 from bbdask.data.formula.nodes import Call, Node, columns_read, is_basis
 from bbdask.data.formula.operations import apply_ufunc
 from bbdask.data.formula.spelling import Aliases, find_column, written
-from bbdask.errors import InputError, InputTypeError, option
+from bbdask.errors import InputError, InputTypeError, listing, option
 from bbdask.functionals.protocol import Formula
 
 _MAX_PRODUCTS = 100_000
@@ -49,6 +49,8 @@ class ParsedFormula:
     #: An "offset" that comes after the outcome is to be taken off it.
     parts: Mapping[str, tuple[Product, ...]]
     absorbed: tuple[AbsorbedFactor, ...] = ()
+    #: The columns whose marginal effects are wanted.
+    margins: Schema = field(default_factory=dict)
 
     @property
     def nodes(self) -> list[Node]:
@@ -90,7 +92,28 @@ def _parse(formula: Formula, fields: tuple[tuple[str, Field], ...]) -> ParsedFor
     if offset:
         given = {"offset": (reader.single(*offset),)}
         last = given | last if formula.offset_apart else last | given
-    return ParsedFormula(tuple(reader.used), parts | last, absorbed)
+    model = ParsedFormula(tuple(reader.used), parts | last, absorbed)
+    if formula.margins is None:
+        return model
+    return replace(model, margins=_margin_columns(formula, model, reader.schema))
+
+
+def _margin_columns(formula: Formula, model: ParsedFormula, schema: Schema) -> Schema:
+    def read_by(part: str) -> Schema:
+        places = (at for product in model.parts.get(part, ()) for at, _ in product.factors)
+        return {n: schema[n] for at in places for n in columns_read(model.expressions[at].node)}
+
+    known, found = read_by("terms") | read_by("offset"), {}
+    if not (names := formula.margins or read_by("terms")):
+        raise InputError(f"formula {formula.text!r} has no column that could have an effect")
+    for name in names:
+        if (column := find_column(name, known)) is None:
+            raise InputError(
+                f"{name!r} is not a column on the right side of the formula {formula.text!r}, so "
+                f"it has no marginal effect; the columns there are {listing(known) or 'none'}"
+            )
+        found[column] = known[column]
+    return found
 
 
 def _check_instruments(

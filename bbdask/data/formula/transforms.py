@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
 
-from bbdask.data.formula.levels import MAX_TERMS, Distinct, in_order
+from bbdask.data.formula.levels import MAX_TERMS, Distinct, LevelCodes, in_order
 from bbdask.data.formula.quantiles import distinct_quantiles, quantiles
 from bbdask.data.formula.summaries import Quadrature, SumOfSquares, Values
 from bbdask.data.formula.values import as_float, occurring
@@ -75,11 +75,25 @@ class LevelCheck(Transform):
                 levels = in_order(seen.values, None)
                 hint = did_you_mean(value, levels) or f"it has {listing(levels)}"
                 raise InputError(f"the text never takes the value {value!r}; {hint}")
-        return self.placeholder
+        return SeenLevels(in_order(seen.values, None) if len(seen.values) <= seen.most else None)
 
     def _find(self, column: Values) -> tuple[np.ndarray, Distinct]:
         levels = occurring(column.values)
         return np.array([value in levels for value in self.wanted], int), Distinct.of(1000, levels)
+
+
+@dataclass(frozen=True)
+class SeenLevels:
+    """Changes nothing, but knows the values that compared text took, unless they were too many."""
+
+    levels: tuple[Any, ...] | None
+    #: Whether to refuse others. A fit does not, as a prior's rows may have them.
+    strict: bool = False
+
+    def __call__(self, values: Any) -> Any:
+        if self.strict and self.levels is not None:
+            LevelCodes(self.levels).codes(values)
+        return values
 
 
 @dataclass(frozen=True)
@@ -91,7 +105,7 @@ class Scale(Transform):
     def learn(self) -> Program[Callable[[Any], Any]]:
         center, scale = float(self.center), float(1 if self.scale is False else self.scale)
         if self.center is not True and self.scale is not True:
-            return partial(_scaled, center, 0.0, scale)
+            return Scaled(center, 0.0, scale)
         spread = yield Sweep(SumOfSquares.of)
         origin, shift = spread.origin, spread.total / spread.count
         squares = spread.squares
@@ -102,7 +116,7 @@ class Scale(Transform):
             if not 0 < squares < np.inf or spread.count <= self.ddof:
                 raise InputError("it has no spread to scale by; leave out a constant column")
             scale = np.sqrt(squares / (spread.count - self.ddof))
-        return partial(_scaled, origin, shift, scale)
+        return Scaled(origin, shift, scale)
 
 
 def center() -> Scale:
@@ -113,8 +127,17 @@ def standardize(center: bool = True, rescale: bool = True, ddof: float = 0) -> S
     return Scale(center, rescale, ddof)
 
 
-def _scaled(origin: float, shift: float, scale: float, values: Any) -> np.ndarray:
-    return (as_float(values) - origin - shift) / scale
+@dataclass(frozen=True)
+class Scaled:
+    origin: float
+    shift: float
+    scale: float
+
+    def __call__(self, values: Any) -> np.ndarray:
+        return (as_float(values) - self.origin - self.shift) / self.scale
+
+    def slope(self, values: Any) -> np.ndarray:
+        return np.full(len(values), 1 / self.scale)
 
 
 def _check_count(name: str, value: Any, least: int, most: int) -> None:
@@ -151,6 +174,9 @@ class Powers:
     def __call__(self, values: Any) -> np.ndarray:
         return np.stack([as_float(values) ** (field + 1) for field in self.fields])
 
+    def slope(self, values: Any) -> np.ndarray:
+        return np.stack([(field + 1) * as_float(values) ** field for field in self.fields])
+
 
 @dataclass(frozen=True)
 class Polynomials:
@@ -172,6 +198,14 @@ class Polynomials:
             earlier = self.off_diagonal[k - 1] * basis[k - 1] if k else 0
             basis[k + 1] = ((x - self.diagonal[k]) * basis[k] - earlier) / norm
         return basis[1:]
+
+    def slope(self, values: Any) -> np.ndarray:
+        x = as_float(values) - self.origin
+        basis, slopes = [self.count**-0.5, *self(values)], np.zeros((len(self.fields) + 1, len(x)))
+        for k, norm in enumerate(self.off_diagonal):
+            earlier = self.off_diagonal[k - 1] * slopes[k - 1] if k else 0
+            slopes[k + 1] = (basis[k] + (x - self.diagonal[k]) * slopes[k] - earlier) / norm
+        return slopes[1:]
 
 
 @dataclass(frozen=True)
@@ -197,6 +231,14 @@ class SplineBasis:
             )
         columns = list(self._columns(x).values())
         return np.array(columns, np.float64).reshape(len(columns), len(x))
+
+    def slope(self, values: Any) -> np.ndarray:
+        """By a central difference, which for a row within the bounds stays within them."""
+        x, lower, upper = as_float(values), self.state["lower_bound"], self.state["upper_bound"]
+        gap = np.diff(np.unique(self.state["knots"])).min()
+        step, inside = np.maximum(1e-6 * gap, 1e-13 * np.abs(x)), (lower <= x) & (x <= upper)
+        low, high = (np.where(inside, at.clip(lower, upper), at) for at in (x - step, x + step))
+        return (self(high) - self(low)) / (high - low)
 
     def _columns(self, x: np.ndarray) -> Any:
         return _SPLINES[self.name](x, **self.options, _state=dict(self.state))

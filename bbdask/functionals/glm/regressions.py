@@ -17,7 +17,7 @@ from bbdask.functionals.glm.draws import GLMFit, likelihood
 from bbdask.functionals.glm.families import Family
 from bbdask.functionals.linalg.newton import MAX_OVERSHOOT
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter
-from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout
+from bbdask.functionals.protocol import Block, Fit, Formula, Functional, Layout, Link
 from bbdask.rounds import Program, Sweep
 
 MAX_STEPS = 150
@@ -29,6 +29,8 @@ class _Regression(Functional):
     binary: ClassVar[bool]
     cannot_absorb: ClassVar[str] = ""
     takes_codes = True
+    inputs: Formula
+    link: Link
 
     def __init__(self, formula: str, *, offset: str | None = None) -> None:
         self.formula = checks.text(formula, "formula")
@@ -81,7 +83,7 @@ class Logistic(_Regression):
     0.6931
     """
 
-    binary = True
+    binary, link = True, "logit"
     cannot_absorb = (
         "Logistic cannot absorb effects: where levels have few rows, estimating theirs biases "
         "every other coefficient, however many levels there are (the incidental parameter "
@@ -118,7 +120,7 @@ class Poisson(_Regression):
     1.0986
     """
 
-    binary = False
+    binary, link = False, "log"
 
 
 def _checked_scatter(family: Family, block: Block) -> Scatter:

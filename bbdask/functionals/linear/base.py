@@ -9,13 +9,15 @@ from bbdask.functionals.absorbed.least_squares import fit_absorbed
 from bbdask.functionals.linalg.least_squares import LeastSquaresFit
 from bbdask.functionals.linalg.scatter import Scatter, block_scatter
 from bbdask.functionals.linear.coded import fit_coded
-from bbdask.functionals.protocol import Fit, Formula, Functional, Layout
+from bbdask.functionals.protocol import Fit, Formula, Functional, Layout, Link
 from bbdask.rounds import Program, Sweep
 
 
 class LeastSquares(Functional):
     takes_codes = True
     has_instruments = False
+    inputs: Formula
+    link: Link = "identity"
 
     def __init__(self, formula: str, *, offset: str | None = None) -> None:
         self.formula = checks.text(formula, "formula")

@@ -49,6 +49,8 @@ class Mixed(Functional):
     2.0
     """
 
+    link = "identity"
+
     def __init__(self, formula: str, groups: str, random: str = "1") -> None:
         self.formula = checks.text(formula, "formula")
         self.groups = checks.text(groups, option("groups"))

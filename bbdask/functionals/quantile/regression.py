@@ -40,6 +40,7 @@ class QuantileRegression(Functional):
     """
 
     smooth = False
+    link = "identity"
 
     def __init__(self, formula: str, q: float = 0.5) -> None:
         self.formula = checks.text(formula, "formula")

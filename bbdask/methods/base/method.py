@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Self
 
 from dask.delayed import Delayed
 
+from bbdask.data.formula.new_rows import design_at
+from bbdask.data.formula.state import design_state
 from bbdask.data.table import Reader, Table
 from bbdask.errors import InputError, Message, option, warn
 from bbdask.functionals.joint import Joint, Model
@@ -180,10 +182,11 @@ class Method(ABC):
             with_prior=self.spec.prior is not None,
             steps=tuple(steps),
             n_each={name: own.observations for name, own in problem.census.members.items()},
+            design=design_state(problem.functional, problem.encoder, problem.roles.offered),
         )
         if diagnostics.doubtful:
             warn("\n".join(Message(check.message).marked for check in diagnostics.doubtful))
-        return Posterior(sample, run, diagnostics)
+        return Posterior(sample, run, diagnostics, design_at)
 
 
 def specification(functional: Model, options: Mapping[str, Any]) -> Specification:

@@ -104,6 +104,7 @@ class _Light:
         self.transfer_error = transfer.error if transfer else 0.0
         if transfer is not None:
             values, self.pulls = transfer.matrix @ values, transfer.matrix @ self.pulls
+        self.pulls = self.pulls * (np.arange(summands.width) < summands.width - summands.averaged)
         self.total, self.values = values.sum(axis=1), _centred(values)
         self.leverages = table[:-1, -2][live]
         self.influences = summands.slopes @ self.values
@@ -154,7 +155,8 @@ class _Light:
             return np.zeros(len(variance)) + self.transfer_error
         squares = leverages @ leverages
         own = _ratio(np.square(self.influences) @ leverages, variance)
-        width = np.maximum(np.abs(1.5 * squares / len(variance) - 2 * own), own / 2)
+        directions = summands.parameters or len(variance)
+        width = np.maximum(np.abs(1.5 * squares / directions - 2 * own), own / 2)
         width += 1.5 * _excess(leverages).max() ** 2 + self.transfer_error
         if clustered:  # the buckets give Σhψ only up to their own noise
             shift = np.abs(_ratio(self.influences @ leverages, np.sqrt(variance)))

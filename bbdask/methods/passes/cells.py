@@ -69,9 +69,10 @@ def _rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _variables(layout: Layout) -> Iterator[tuple[int, str]]:
-    """The number and name of each variable that is neither an absorbed factor nor an offset."""
+    """The number and name of each variable that is no absorbed factor, offset or margin."""
     parts = [part for part, names in layout.parts.items() for _ in names]
-    return ((j, n) for j, n in enumerate(layout.names) if parts[j] not in ("effects", "offset"))
+    others = ("effects", "offset", "margins")
+    return ((j, n) for j, n in enumerate(layout.names) if parts[j] not in others)
 
 
 def _nonzero_rows(layout: Layout, data: np.ndarray) -> Iterator[tuple[int, str, np.ndarray]]:

@@ -50,6 +50,7 @@ def set_arguments(model: Any, kept: Collection[str] = ()) -> dict[str, Any]:
         return type(value) is type(default) and value == default
 
     given = {name: value for name, value in vars(model).items() if name != "inputs"}
+    given |= {n: [type(v), set_arguments(v)] for n, v in given.items() if isinstance(v, Functional)}
     return {n: value for n, value in given.items() if n in kept or not is_default(n, value)}
 
 
