@@ -31,6 +31,7 @@ from bbdask.methods.lossless import lossless as lossless
 from bbdask.methods.plan import plan as plan
 from bbdask.methods.sdbb import sdbb as sdbb
 from bbdask.methods.setup.prior import DirichletProcess as DirichletProcess
+from bbdask.posterior.report.public import report as report
 from bbdask.posterior.result import Posterior as Posterior
 from bbdask.runtime.slurm.launch import slurm as slurm
 

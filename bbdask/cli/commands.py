@@ -11,6 +11,7 @@ from typing import Any
 import bbdask as bb
 from bbdask.cli import formats, outputs, parser, terminal
 from bbdask.cli.parser import UsageError, flag
+from bbdask.cli.report import report as report
 from bbdask.cli.workers import running
 from bbdask.data.table import Table
 from bbdask.errors import warn
@@ -35,12 +36,14 @@ def fit(args: Namespace) -> None:
         raise UsageError("--plot-kind subsets needs a run with subsets, as with --method blbb")
     if args.plot_groups and args.by is None:
         raise UsageError("--plot-groups chooses among the groups of --by, which is not given")
+    if args.predict and getattr(model, "link", None) is None:
+        raise UsageError("--predict needs one regression, without --marginal-effects")
     outputs.check_plot(args)
-    table = _table(args)
+    table, new_rows = _table(args), bb.table(args.predict) if args.predict else None
     outputs.check_paths(args, outputs.local_inputs(args.files, table))
     with running(args):
         posterior = _method(name)(model, table, **options)
-    _deliver(posterior, args)
+    _deliver(posterior, args, new_rows)
 
 
 def show(args: Namespace) -> None:
@@ -49,7 +52,7 @@ def show(args: Namespace) -> None:
     outputs.check_paths(args, [args.saved])
     for check in posterior.diagnostics.doubtful:
         warn(check.message)
-    _deliver(posterior, args)
+    _deliver(posterior, args, bb.table(args.predict) if args.predict else None)
 
 
 def plan(args: Namespace) -> None:
@@ -72,12 +75,14 @@ def shuffle(args: Namespace) -> None:
     terminal.emit(terminal.printable(line) + "\n")
 
 
-def _deliver(posterior: Posterior, args: Namespace) -> None:
+def _deliver(posterior: Posterior, args: Namespace, new_rows: Table | None) -> None:
     """Files come first, as the reader may leave; but if they fail, the result is still printed."""
     level = args.level or 0.95
     try:
         if vars(args).get("save"):
             posterior.save(args.save, overwrite=bool(args.overwrite))
+        if new_rows is not None:
+            posterior = posterior.predict(new_rows)
         if args.plot:
             outputs.write_plot(posterior, args, level)
     finally:
@@ -110,6 +115,10 @@ def _model(args: Namespace) -> Model:
 
 
 def _functional(name: str, value: Any, options: dict[str, Any]) -> Functional:
+    if (columns := options.pop("marginal_effects", None)) is not None:
+        if name not in ("linear", "logistic", "poisson"):
+            raise UsageError("--marginal-effects is for --linear, --logistic or --poisson")
+        return bb.MarginalEffects(_functional(name, value, options), *columns)  # type: ignore[arg-type]
     for option in options:
         kinds = {each: getattr(bb, kind) for each, (kind, _) in parser.MODELS.items()}
         suited = [each for each, kind in kinds.items() if option in signature(kind).parameters]

@@ -38,7 +38,7 @@ def local_inputs(given: Sequence[str], table: Table) -> list[str]:
 
 def check_paths(args: Namespace, inputs: Sequence[str]) -> None:
     """Find now, and not after hours of work, that an output cannot be written."""
-    sources, taken = [_real(path) for path in inputs], dict[Path, str]()
+    sources, taken = [_real(path) for path in (*inputs, args.predict) if path], dict[Path, str]()
     for option in ("checkpoint", "save", "plot"):
         if (given := vars(args).get(option)) is None:
             continue

@@ -19,6 +19,7 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "correlation": ("Correlation", {"nargs": 2, "metavar": ("A", "B"), "help": "Pearson's"}),
     "ratio": ("Ratio", {"nargs": 2, "metavar": ("A", "B"), "help": "the mean of A over that of B"}),
     "quantile": ("Quantile", {"help": "quantiles at the levels --q"}),
+    "auc": ("AUC", {"nargs": "+", "metavar": ("OUTCOME", "SCORE"), "help": "areas under ROC"}),
     "linear": ("Linear", {"metavar": "FORMULA", "help": "least squares: 'y ~ x + z | id'"}),
     "logistic": ("Logistic", {"metavar": "FORMULA", "help": "logistic regression"}),
     "poisson": ("Poisson", {"metavar": "FORMULA", "help": "Poisson regression"}),
@@ -103,6 +104,10 @@ OF_MODELS: Flags = {
     "trials": (COLUMN, "for --logistic, whose outcome then counts the successes"),
     "groups": (COLUMN, "the groups of --mixed"),
     "random": ({"metavar": "TERMS"}, "the random effects of --mixed: '1 + x' (default: '1')"),
+    "marginal_effects": (
+        SEVERAL | COLUMN | {"nargs": "*"},
+        "average effects in place of the coefficients; with no column, of all",
+    ),
 }
 OF_METHODS: Flags = {
     "budget": (NUMBER | {"metavar": "SECONDS"}, "time for the fit (auto, blbb, sdbb)"),
@@ -188,6 +193,7 @@ FORMAT: Flags = {
 }
 SAVE: Flags = {"save": (FILE, "keep the posterior, for `show`")}
 OF_RESULTS: Flags = {
+    "predict": (FILE, "print and plot a regression's predicted means at this file's rows"),
     "level": (NUMBER | {"type": _level}, "the probability in an interval (default: 0.95)"),
     "interval": ({"choices": ("equal", "hdi", "simultaneous")}, "those printed (default: equal)"),
     "plot": (FILE, "draw to a .png, .pdf or .svg file"),
@@ -195,6 +201,15 @@ OF_RESULTS: Flags = {
     "plot_terms": (SEVERAL | {"metavar": "TERM"}, "the terms to draw (default: all)"),
     "plot_groups": (SEVERAL | {"metavar": "VALUE"}, "the --by groups to draw (default: all)"),
     "overwrite": (SWITCH, "replace output files that exist"),
+}
+OF_REPORT: Flags = {
+    "format": ({"choices": ("text", "markdown", "html", "latex")}, "default: text"),
+    "headings": (SEVERAL | {"metavar": "TEXT"}, "one for each file (default: its name)"),
+    "terms": (SEVERAL | {"metavar": "TERM"}, "the terms to show, in order (default: all)"),
+    "label": ({"action": "append", "nargs": 2, "metavar": ("TERM", "TEXT")}, "rename a term"),
+    "spread": ({"choices": ("sd", "interval")}, "what goes beneath a mean (default: sd)"),
+    "level": OF_RESULTS["level"],
+    "digits": (WHOLE, "decimals (default: down to the second digit of each sd)"),
 }
 
 
@@ -279,7 +294,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add(plan.add_argument_group("output"), FORMAT)
 
     for reader in (fit, shuffle, plan):
-        forms = "Parquet, Delta, CSV, Zarr, .npy, NetCDF, Stata, Excel: files, folders, globs, URLs"
+        forms = "Parquet, Delta, CSV, Zarr, .npy, NetCDF, Stata, SAS, SPSS, Excel; folders, URLs"
         reader.add_argument("files", nargs="+", metavar="FILE", help=forms)
         _add(reader.add_argument_group("data"), OF_TABLES)
         _add(reader.add_argument_group("text and Excel files (default: found out)"), OF_TEXT)
@@ -288,6 +303,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     show = command("show", "SAVED", "print or plot a saved posterior")
     show.add_argument("saved", type=_nonempty, metavar="SAVED", help="a file from fit --save")
     _add(show.add_argument_group("output"), FORMAT | OF_RESULTS)
+
+    report = command("report", "FILE...", "print saved posteriors side by side, for a paper")
+    report.add_argument("saved", nargs="+", help="files from fit --save", **FILE)
+    _add(report.add_argument_group("output"), OF_REPORT)
+
     args = parser.parse_args(list(argv) or ["--help"])
     if args.command in ("fit", "plan") and not vars(args).get("models", [{}])[0].keys() & MODELS:
         flags = " ".join(map(flag, MODELS))

@@ -13,9 +13,9 @@ def then(job: Job, step: Callable[[Any], Any]) -> Job:
     return Job(partial(_chained, job.call, step), job.needs)
 
 
-def run_all(jobs: Sequence[Job], graph: Graph | None = None) -> list[Any]:
-    """Every job's result, in order. `graph` holds the keys that the jobs need."""
-    return Engine().map(_only_result, [Piece(None, [job]) for job in jobs], graph or {})
+def run_all(jobs: Sequence[Job], graph: Graph | None = None, *, wait: bool = True) -> list[Any]:
+    """Every job's result, in order, as from `Engine.map`. `graph` holds the keys that they need."""
+    return Engine().map(_only_result, [Piece(None, [job]) for job in jobs], graph or {}, wait=wait)
 
 
 def run_sum(jobs: Sequence[Job], graph: Graph) -> Any:

@@ -33,8 +33,9 @@ def table(
     source
         A NumPy or Dask array (one-dimensional, or rows × columns), a dict of arrays, a pandas,
         Dask, Polars or Arrow table or column, an xarray Dataset or DataArray, or a `Table`.
+        A DuckDB relation, or any Arrow stream; a stream is read now, as it can be only once.
         Or a path, list of paths, glob, folder or fsspec URL of Parquet, Zarr, .npy, NetCDF,
-        CSV, TSV, Stata or Excel files, or of a Delta table.
+        CSV, TSV, Stata, SAS, SPSS or Excel files, or of a Delta table.
     columns : list of str, optional
         The columns to keep. For an array, the names of all its columns, in place of
         ``x0``, ``x1``, and so on.
@@ -43,7 +44,7 @@ def table(
     storage_options : dict, optional
         Passed to fsspec: an endpoint or credentials, say.
     **text_options
-        How to read CSV, TSV, Stata and Excel files.
+        How to read CSV, TSV, Stata, SAS, SPSS and Excel files.
 
     Returns
     -------
@@ -153,9 +154,14 @@ def _source_of(data: Any, names: list[str] | None) -> Source:
         data = da.from_zarr(data)
     if isinstance(data, np.ndarray | list | tuple | range) or _is(data, "dask.array", "Array"):
         return _from_array(_array(data), names)
+    if hasattr(data, "__arrow_c_stream__"):
+        from bbdask.data.readers.arrow_streams import ArrowStreamSource, DuckDBSource
+
+        is_query = _is(data, "duckdb", "DuckDBPyRelation")
+        return DuckDBSource(data, names) if is_query else ArrowStreamSource(data, names)
     raise InputTypeError(
         f"data of type {type(data).__name__} cannot be read; give a DataFrame, an array, "
-        "a dict of arrays, or the path of a file"
+        "a dict of arrays, an Arrow stream, or the path of a file"
     )
 
 

@@ -189,6 +189,10 @@ class _JointFit(Fit):
             curved=self.smooth and any(own.curved for own in each),
             error=self.placed(errors, (), 0.0),
             starts=starts[:-1],
+            averaged=tuple(
+                at + j for at, own in zip(starts, each, strict=False) for j in own.averaged
+            ),
+            parameters=sum(own.parameters or len(own.slopes) for own in each),
         )
 
     def _roots_from_sums(

@@ -271,8 +271,8 @@ class Summands:
     error: np.ndarray | float = 0.0
     #: Where sets of summands start that belong to different functionals, and so may repeat.
     starts: tuple[int, ...] = (0,)
-    #: So many of the last summands are no scores, and are only averaged.
-    averaged: int = 0
+    #: Those summands that are no scores, and are only averaged.
+    averaged: tuple[int, ...] = ()
     #: What the leverages sum to, if the terms are derived from so many other parameters.
     parameters: int | None = None
 

@@ -97,7 +97,9 @@ def derive(f: Callable[[Any], Any], sample: Sample, run: Run) -> tuple[Sample, R
     estimate = _center(function, draws, values)
     name = getattr(f, "__name__", "f")
     name = name if name.isidentifier() else "f"
-    return carry(function, sample, run, (first.terms, first.by, first.groups), values, estimate, name)
+    return carry(
+        function, sample, run, (first.terms, first.by, first.groups), values, estimate, name
+    )
 
 
 def carry(

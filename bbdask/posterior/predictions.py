@@ -28,8 +28,8 @@ def predict(
     if run.design is None or design_at is None:
         raise InputError(
             f"predict needs a regression's formula, and this posterior of {run.model} has none: "
-            "either that is no regression, or its file was saved without the formula's state, as "
-            "by bbdask 0.1.0, and the fit must be run again"
+            "either that is no regression, or it is one of several drawn jointly, or its file was "
+            "saved without the formula's state, by an earlier bbdask; run the regression alone"
         )
     if "unavailable" in run.design:
         raise InputError(f"cannot predict: {run.design['unavailable']}")

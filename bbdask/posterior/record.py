@@ -1,7 +1,7 @@
 """What a method hands to a `Posterior`: the numbers, and the story of the run."""
 
-from dataclasses import dataclass, field
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np

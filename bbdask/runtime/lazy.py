@@ -53,6 +53,8 @@ def staged(
 
 def can_stage(source: Graph) -> bool:
     """False for special tasks, such as a peer-to-peer shuffle's, which cannot be renamed."""
+    if not isinstance(source, dict):  # it is made on first use, which reads the data
+        return False
     return all(type(node) is Task or not isinstance(node, Task) for node in source.values())
 
 

@@ -30,7 +30,8 @@ _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray", "_bbdask"}
 _DATA = f"({'|'.join(map(re.escape, [*SUFFIXES, '.zarr']))})"
 _NOT_DATA = re.compile(
     r"(?i)^((readme|licen[cs]e)(\.txt)?|thumbs\.db|desktop\.ini|(~\$|\.~lock|\._).*)$"
-    r"|\.(md|crc|md5|sha\d+|log|pdf|html|ya?ml|py|r|do|ipynb)$|(\$folder\$|:zone\.identifier)$"
+    r"|\.(md|crc|md5|sha\d+|log|pdf|html|ya?ml|py|r|do|ipynb|sas|sas7bcat|sps|spv)$"
+    r"|(\$folder\$|:zone\.identifier)$"
     r"|(meta|schema|manifest|info|config|package|state).*\.json$"
 )
 _NOT_DATA_FOLDER = re.compile(

@@ -31,6 +31,8 @@ class Format:
     magic: tuple[bytes, ...] = ()
 
 
+#: Of Stata, SAS and SPSS.
+LABELLED_SUFFIXES = (".dta", ".sas7bdat", ".xpt", ".sav", ".zsav", ".por")
 FORMATS = {
     "Parquet": Format("parquet.from_parquet", (".parquet", ".parq", ".pq"), (b"PAR1",)),
     ".npy": Format("npy.NpySource", (".npy",), (b"\x93NUM",)),
@@ -39,7 +41,8 @@ FORMATS = {
     ),
     "Zarr": Format("xarrays.from_zarr"),  # a folder, known by its metadata
     "text": Format(
-        "text.opening.from_text", (".csv", ".tsv", ".txt", ".gz", ".zip", ".dta", ".xlsx", ".xls")
+        "text.opening.from_text",
+        (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", *LABELLED_SUFFIXES),
     ),
 }
 SUFFIXES = {suffix: name for name, entry in FORMATS.items() for suffix in entry.suffixes}

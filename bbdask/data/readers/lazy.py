@@ -1,82 +1,142 @@
 """Dask arrays and DataFrames. Jobs need the keys of the collection's own graph."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
+from uuid import uuid4
 
 import dask
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph, cull
+from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from bbdask.data.chunking import Span, edges_of, pieces_of
 from bbdask.data.columns import Column, Columns, Field, Schema, concatenate, row_count, take
 from bbdask.data.compute import run_all, then
 from bbdask.data.convert import as_column, field_of, to_numpy
+from bbdask.data.readers.held import HeldPartitions, shuffles_in
+from bbdask.data.readers.ledger import Ledger, not_repeatable
 from bbdask.data.readers.names import positions, require_equal_lengths
 from bbdask.data.table import Reader, Source
 from bbdask.errors import InputError
-from bbdask.runtime.jobs import Job
+from bbdask.runtime.engine import Engine
+from bbdask.runtime.jobs import Graph, Job
 
 Convert: TypeAlias = Callable[..., Columns]
 _UNKNOWN_CATEGORIES = ("__UNKNOWN_CATEGORIES__",)
 
 
-class DaskSource(Source):
-    """Rows whose chunks are computed by a Dask graph."""
+@dataclass(frozen=True)
+class _Partitions:
+    """Some columns of a collection: with no rows, and as a job for each partition."""
 
-    def _reader(
-        self, graph: Any, keys: Sequence[tuple[Key, ...]], convert: Convert, blanks: list[Any]
-    ) -> Reader:
-        """`convert(*values of keys[i])` is chunk i, and `convert(*blanks)` has no rows."""
-        lengths, tasks = self.lengths, convert_legacy_graph(dict(graph))
-        if lengths is not None and len(lengths) != len(keys):
-            raise _not_repeatable(f"{len(keys)} partitions where it had {len(lengths)}")
-        edges = edges_of(lengths or ())
+    blank: Columns
+    jobs: list[Job]
+    graph: Graph
+
+    @classmethod
+    def of(
+        cls, graph: Any, keys: Sequence[tuple[Key, ...]], convert: Convert, blanks: list[Any]
+    ) -> Self:
+        """`convert(*values of keys[i])` is partition i, and `convert(*blanks)` has no rows."""
+        tasks = convert_legacy_graph(dict(graph))
+        # A persisted collection's keys are futures, which the scheduler holds already.
+        needed = cull(tasks, [key for row in keys for key in row if key in tasks])
+        return cls(convert(*blanks), [Job(convert, row) for row in keys], needed)
+
+
+class DaskSource(Source):
+    """Rows whose chunks are computed by a Dask graph, and must be the same in every pass."""
+
+    #: False where bbdask made the graph itself, of files.
+    may_change = True
+
+    def __init__(self) -> None:
+        self._ledger = Ledger()
+        self._held: HeldPartitions | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": None}
+
+    @abstractmethod
+    def _partitions(self, columns: list[str]) -> _Partitions: ...
+
+    def reader(self, columns: list[str]) -> Reader:
+        lengths, parts = self.lengths, self._partitions(columns)
+        if lengths is not None and len(lengths) != len(parts.jobs):
+            raise not_repeatable(f"{len(parts.jobs)} partitions where it had {len(lengths)}")
+        if shuffles_in(parts.graph):
+            parts = self._computed_once(parts)
+        elif self.may_change:
+            parts = self._checked(parts)
+        edges, jobs = edges_of(lengths or ()), parts.jobs
 
         def cut(spans: list[Span]) -> Job:
             pieces = pieces_of(spans, edges)
             used = {part: slot for slot, part in enumerate(dict.fromkeys(p for p, _, _ in pieces))}
             sizes = [edges[part + 1] - edges[part] for part in used]
             slices = [(used[part], start, stop) for part, start, stop in pieces]
-            needs = tuple(key for part in used for key in keys[part])
-            return Job(partial(_cut, convert, sizes, slices), needs)
+            needs = tuple(key for part in used for key in jobs[part].needs)
+            return Job(partial(_cut, jobs[0].call, sizes, slices), needs)
 
         return Reader(
-            blank=convert(*blanks),
+            blank=parts.blank,
             cut=cut,
             edges=None if lengths is None else edges,
-            unmeasured=[Job(convert, row) for row in keys] if lengths is None else (),
-            # A persisted collection's keys are futures, which the scheduler holds already.
-            graph=cull(tasks, [key for row in keys for key in row if key in tasks]),
+            unmeasured=jobs if lengths is None else (),
+            graph=parts.graph,
         )
 
+    def _checked(self, parts: _Partitions) -> _Partitions:
+        """With a task that checks each partition, once however many jobs take rows from it."""
+        label, graph, jobs = f"bbdask-check-{uuid4().hex}", dict(parts.graph), []
+        for part, job in enumerate(parts.jobs):
+            check = then(job, partial(self._ledger.checked, part))
+            graph[label, part] = Task((label, part), check.call, *map(TaskRef, job.needs))
+            jobs.append(Job(dict, ((label, part),)))
+        return _Partitions(parts.blank, jobs, graph)
+
+    def _computed_once(self, parts: _Partitions) -> _Partitions:
+        held, columns = self._held, list(parts.blank)
+        if held is None or held.client is not Engine().client or {*columns} - {*held.columns}:
+            # All in one computation, as the next may give the rows in another order.
+            wanted = list(dict.fromkeys([*columns, *(() if held is None else held.columns)]))
+            whole = parts if wanted == columns else self._partitions(wanted)
+            held = self._held = HeldPartitions(wanted, whole.jobs, whole.graph)
+        select = partial(_selected, columns)
+        return _Partitions(parts.blank, [Job(select, (key,)) for key in held.parts], held)
+
     def measure(self, columns: list[str]) -> None:
-        cheap = next((name for name in columns if self.schema[name].kind != "text"), columns[0])
-        reader = self.reader([cheap])
-        jobs = [then(job, row_count) for job in reader.unmeasured]
-        self.lengths = tuple(run_all(jobs, reader.graph))
+        if self._held is None:
+            cheap = next((name for name in columns if self.schema[name].kind != "text"), columns[0])
+            parts = self._partitions([cheap])
+        else:
+            parts = self._computed_once(self._partitions(self._held.columns))
+        self.lengths = tuple(run_all([then(job, row_count) for job in parts.jobs], parts.graph))
 
 
 class FrameSource(DaskSource):
     """A Dask DataFrame."""
 
     def __init__(self, frame: Any, wanted: Sequence[str] | None) -> None:
+        super().__init__()
         meta, where = frame._meta, positions(frame.columns, wanted)
         self._frame = frame
         self._labels = {name: frame.columns[index] for name, index in where.items()}
         self.schema = {name: _meta_field(meta.iloc[:, index]) for name, index in where.items()}
 
-    def reader(self, columns: list[str]) -> Reader:
+    def _partitions(self, columns: list[str]) -> _Partitions:
         frame = self._frame[[self._labels[name] for name in columns]]
         # Dask's full optimisation merges files more or less according to the columns asked for.
         # These are its steps but that one, so that chunks are the same for all columns.
         plan = frame.expr.simplify().lower_completely().simplify().fuse()
         keys = [(key,) for key in plan.__dask_keys__()]
         convert = partial(_from_frame, {name: self.schema[name] for name in columns})
-        return self._reader(plan.__dask_graph__(), keys, convert, [frame._meta])
+        return _Partitions.of(plan.__dask_graph__(), keys, convert, [frame._meta])
 
 
 @dataclass(frozen=True)
@@ -107,6 +167,7 @@ class ArraySource(DaskSource):
     """Columns of Dask arrays."""
 
     def __init__(self, columns: Mapping[str, ArrayColumn]) -> None:
+        super().__init__()
         self._columns = columns
         self.schema = {
             n: c.field or _meta_field(np.empty(0, c.array.dtype)) for n, c in columns.items()
@@ -121,9 +182,14 @@ class ArraySource(DaskSource):
                 "call compute_chunk_sizes() on each"
             )
 
-    def reader(self, columns: list[str]) -> Reader:
+    def _partitions(self, columns: list[str]) -> _Partitions:
         chosen = {name: self._columns[name] for name in columns}
         distinct = {column.array.name: column.array for column in chosen.values()}
+        if len({shuffles_in(array.dask) for array in distinct.values()} - {frozenset()}) > 1:
+            raise InputError(
+                "each of these Dask columns is shuffled or merged on its own, so their rows may "
+                "not match; pass the DataFrame that they are from"
+            )
         aligned = [self._aligned(array) for array in distinct.values()]
         arrays = dict(zip(distinct, dask.optimize(*aligned), strict=True))
         slots: dict[tuple[Any, ...], int] = {}
@@ -146,7 +212,7 @@ class ArraySource(DaskSource):
             if (array.name, *[0] * array.ndim) not in graph:
                 graph.update(array.__dask_graph__())
         blanks = [np.empty((0, *distinct[n].shape[1:]), distinct[n].dtype) for n, *_ in slots]
-        return self._reader(graph, keys, partial(_from_blocks, recipes), blanks)
+        return _Partitions.of(graph, keys, partial(_from_blocks, recipes), blanks)
 
     def _aligned(self, array: da.Array) -> da.Array:
         if self.lengths is None or np.isnan(array.shape[0]) or array.chunks[0] == self.lengths:
@@ -193,14 +259,11 @@ def _cut(
     chunks = [convert(*values[at : at + width]) for at in range(0, len(values), width)]
     for chunk, size in zip(chunks, sizes, strict=True):
         if row_count(chunk) != size:
-            raise _not_repeatable(
+            raise not_repeatable(
                 f"a chunk of {row_count(chunk):,} rows where {size:,} were expected"
             )
     return concatenate([take(chunks[slot], slice(start, stop)) for slot, start, stop in slices])
 
 
-def _not_repeatable(found: str) -> InputError:
-    return InputError(
-        f"the Dask collection gave {found}; it must give the same rows each time it is "
-        "computed, so persist it or write it to Parquet first"
-    )
+def _selected(names: list[str], columns: Columns) -> Columns:
+    return {name: columns[name] for name in names}

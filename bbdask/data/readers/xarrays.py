@@ -263,6 +263,8 @@ def _zarr_float(text: str) -> float:
 class StackedSource(ArraySource):
     """The rows of all files, one after the other."""
 
+    may_change = False
+
     def __init__(self, files: Mapping[str, dict[str, ArrayColumn]]) -> None:
         def types(columns: dict[str, ArrayColumn]) -> dict[str, Any]:
             return {

@@ -151,7 +151,7 @@ class _MarginalFit(Fit):
             roots=partial(self._bucket_roots, own),
             variances=np.concatenate([own.variances, [weight], self.averages.squares]),
             slopes=np.hstack([self.gradient @ own.slopes, np.eye(count, count + 1, 1) / weight]),
-            averaged=count + 1,
+            averaged=tuple(range(own.width, own.width + count + 1)),
             parameters=len(self.model.terms),
         )
 

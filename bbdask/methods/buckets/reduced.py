@@ -104,7 +104,7 @@ class _Light:
         self.transfer_error = transfer.error if transfer else 0.0
         if transfer is not None:
             values, self.pulls = transfer.matrix @ values, transfer.matrix @ self.pulls
-        self.pulls = self.pulls * (np.arange(summands.width) < summands.width - summands.averaged)
+        self.pulls = self.pulls * ~np.isin(np.arange(summands.width), summands.averaged)
         self.total, self.values = values.sum(axis=1), _centred(values)
         self.leverages = table[:-1, -2][live]
         self.influences = summands.slopes @ self.values

@@ -83,7 +83,7 @@ def with_design(engine: Engine, problem: Problem, table: Table, draws: int) -> P
         names = engine.fold(partial(_labels, str(roles.strata), lone), pieces, graph, "strata")
         raise InputError(
             f"in {option('strata', roles.strata)}, {listing(dict.fromkeys(names))} has only one "
-            f"{problem.spec.noun}, which cannot show the stratum's spread; merge it with a similar one"
+            f"{problem.spec.noun}, which cannot show its spread; merge it with a similar stratum"
         )
     count = (draws // NEIGHBOURS + 2) * NEIGHBOURS  # solvers look at a draw's neighbours
     what = f"weighing {len(ids):,} strata in {draws:,} draws"

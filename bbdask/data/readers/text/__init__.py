@@ -1,1 +1,1 @@
-"""CSV, TSV, Excel and Stata files as a stream of Arrow batches. `opening` is the way in."""
+"""CSV, TSV, Excel, Stata, SAS and SPSS files as Arrow batches. `opening` is the way in."""

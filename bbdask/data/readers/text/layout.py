@@ -62,7 +62,9 @@ def split_rows(lines: list[bytes], delimiter: str, start: int = 0) -> Iterator[R
 def find_layout(lines: list[bytes], path: str, options: TextOptions) -> FileLayout:
     """The layout of the file that begins with `lines`."""
     if sum(line.count(b"\0") for line in lines[:20]) > 1:
-        raise InputError(f"{path!r} is not CSV, TSV, Excel or Stata: it holds binary data")
+        raise InputError(
+            f"{path!r} is not CSV, TSV, Excel, Stata, SAS or SPSS: it holds binary data"
+        )
     start, delimiter = options.skip_rows or 0, options.delimiter
     if lines and (declared := re.fullmatch(rb'"?sep=([ -~\t])"?[\r\n]*', lines[0])):
         start, delimiter = max(start, 1), delimiter or declared[1].decode()

@@ -1,4 +1,4 @@
-"""Tell CSV, Excel and Stata files apart by their content, and open them."""
+"""Tell CSV, Excel, Stata, SAS and SPSS files apart by their content, and open them."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -8,15 +8,19 @@ from bbdask.data.readers.formats import FileSet
 from bbdask.data.readers.text.delimited import DelimitedTable
 from bbdask.data.readers.text.excel import read_sheet
 from bbdask.data.readers.text.options import TextOptions
+from bbdask.data.readers.text.readstat import PROGRAMS, SIGNATURE_BYTES, ReadStatTable, signature
 from bbdask.data.readers.text.stata import StataTable
 from bbdask.data.readers.text.streams import InputFile
 from bbdask.data.readers.text.table import TextFile
 from bbdask.errors import InputError, option
 
+_OF_LAYOUT = {field.name for field in fields(TextOptions)} - {"types", "missing_values", "encoding"}
 _NOT_FOR = {
     "CSV": {"sheet"},
     "Excel": {"encoding", "delimiter"},
-    "Stata": {field.name for field in fields(TextOptions)} - {"types", "missing_values"},
+    "Stata": _OF_LAYOUT | {"encoding"},
+    "SAS": _OF_LAYOUT,
+    "SPSS": _OF_LAYOUT,
 }
 
 
@@ -51,6 +55,8 @@ def open_text(
             )
     if form == "Stata":
         return StataTable(sources, settings)
+    if form in PROGRAMS.values():
+        return ReadStatTable(sources, settings)
     if form == "Excel":
         sources = [read_sheet(source, settings) for source in sources]
         settings = replace(settings, delimiter=",")
@@ -59,9 +65,11 @@ def open_text(
 
 def _format(source: InputFile) -> str:
     with source.open() as stream:
-        start = stream.read(11)
+        start = stream.read(SIGNATURE_BYTES)
+    if form := signature(start):
+        return PROGRAMS[form]
     if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         return "Excel"
     # Before Stata 13: the release, the byte order, and a 1.
     is_old_stata = len(start) > 3 and 102 <= start[0] <= 115 and start[1:3] in (b"\1\1", b"\2\1")
-    return "Stata" if is_old_stata or start == b"<stata_dta>" else "CSV"
+    return "Stata" if is_old_stata or start.startswith(b"<stata_dta>") else "CSV"

@@ -15,6 +15,7 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 
+from bbdask.data.readers.formats import LABELLED_SUFFIXES
 from bbdask.errors import BBDaskError, InputError, StorageError, listing, option
 
 LONGEST_ROW = 16 << 20
@@ -25,7 +26,7 @@ _DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Any] = {
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
 }
-_TABLES = (".csv", ".tsv", ".tab", ".dta", ".xlsx", ".xls")
+_TABLES = (".csv", ".tsv", ".tab", ".xlsx", ".xls", *LABELLED_SUFFIXES)
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
