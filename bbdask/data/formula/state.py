@@ -112,7 +112,7 @@ def _factor_entry(variable: Variable) -> dict[str, Any]:
     functions = (node.function for node in walk(variable.node) if isinstance(node, Call))
     return {
         "label": variable.label,
-        "levels": _level_entries(variable.levels and variable.levels.values),
+        "levels": _level_entries(None if variable.levels is None else variable.levels.values),
         "transforms": [entry for entry in map(_transform_entry, functions) if entry],
     }
 

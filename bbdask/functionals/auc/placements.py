@@ -53,11 +53,11 @@ class Placements:
         shares, below = weights / cumulative[-1], (cumulative - weights / 2) / cumulative[-1]
         auc = float(np.average(below[:, 0], weights=weights[:, 1]))
         centred = np.column_stack([1 - below[:, 1], below[:, 0]]) - auc
-        variances = np.vecdot(shares, centred**2, axis=0)
+        variances = (shares * centred**2).sum(axis=0)
         # Floored, as a score that separates the classes has no variance and no error.
         variance = max(variances @ (1 / classes.observations), np.finfo(float).tiny)
         gaps = shares[::2]
-        gap_variance = np.vecdot(gaps, gaps[:, ::-1] ** 2, axis=0) @ (1 / classes.rows) / 12
+        gap_variance = (gaps * gaps[:, ::-1] ** 2).sum(axis=0) @ (1 / classes.rows) / 12
         products = auc * (1 - auc) - shares[:, 0] @ shares[:, 1] / 4 - variances.sum()
         return cls(
             landmarks,

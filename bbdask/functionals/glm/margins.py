@@ -47,7 +47,7 @@ class RowEffects:
             return weights * (eta if order == 0 else float(order == 1))
         out = np.empty(eta.shape)
         weigh = _weigh_logistic if self.link == "logit" else _weigh_exponential
-        weigh(out.ravel(), order, eta.ravel(), np.require(weights, requirements="CW").ravel())
+        weigh(out.ravel(), order, eta.ravel(), np.require(weights, requirements=["C", "W"]).ravel())
         return out
 
     def by_row(self, beta: np.ndarray, data: np.ndarray) -> np.ndarray:
