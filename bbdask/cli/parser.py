@@ -224,7 +224,7 @@ class _Once(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-class _Model(argparse.Action):
+class _AddModel(argparse.Action):
     """`models` gets a dict for each model's flag, with those of the options that follow it."""
 
     def __call__(
@@ -323,6 +323,6 @@ def _add(group: Any, flags: Flags) -> None:
 def _add_model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("MODEL: one, or several that are drawn jointly")
     for name, (_, form) in MODELS.items():
-        group.add_argument(flag(name), action=_Model, **(COLUMN | form))
-    own = {name: (form | {"action": _Model}, text) for name, (form, text) in OF_MODELS.items()}
+        group.add_argument(flag(name), action=_AddModel, **(COLUMN | form))
+    own = {name: (form | {"action": _AddModel}, text) for name, (form, text) in OF_MODELS.items()}
     _add(parser.add_argument_group("a model's options, after its flag"), own)

@@ -212,6 +212,27 @@ def test_several_models_segments_and_a_filter(ok, rows):
     np.testing.assert_allclose(got["sd"], want["sd"])
 
 
+def test_auc_and_marginal_effects(ok, rows):
+    line = "fit rows.parquet --auc won x z --logistic 'won ~ x * arm' --marginal-effects x"
+    result = strict_json(ok(f"{line} --draws 50 --format json"))
+    effects = bb.MarginalEffects(bb.Logistic("won ~ x * arm"), "x")
+    want = bb.lossless(
+        {"auc": bb.AUC("won", "x", "z"), "logistic": effects}, rows, **result["options"]
+    )
+    got = pd.DataFrame(result["summary"]).set_index("term")
+    assert got.index.tolist() == ["auc: x", "auc: z", "logistic: x"]
+    np.testing.assert_allclose(got["sd"], want.summary()["sd"])
+
+
+def test_predictions_are_printed_and_the_fit_is_saved(ok, rows):
+    rows.head(3).fillna(0).to_csv("new.csv", index=False)
+    flags = "--predict new.csv --format json"
+    fitted = strict_json(ok(f"{FIT} --save fit.bbdask {flags}"))["summary"]
+    assert strict_json(ok(f"show fit.bbdask {flags}"))["summary"] == fitted
+    want = bb.load("fit.bbdask").predict("new.csv").summary()
+    np.testing.assert_allclose([row["mean"] for row in fitted], want["mean"])
+
+
 def test_groups_that_are_dates_go_into_json(ok, rows):
     rows.assign(day=pd.to_datetime(["2024-01-31", "2024-02-01"] * 600)).to_parquet("rows.parquet")
     result = strict_json(ok(f"{FIT} --by day --format json"))
@@ -237,6 +258,8 @@ def test_a_terminal_that_knows_only_ascii(rows, monkeypatch, form, wanted):
         ("fit rows.parquet --liner 'y ~ x'", 2, "did you mean --linear?"),
         (f"{FIT} --name a --mean x --name a", 2, "two models are named 'a'"),
         (f"{FIT} --offset z --offset d", 2, "--offset is given twice"),
+        ("fit rows.parquet --mean x --marginal-effects", 2, "is for --linear"),
+        ("fit rows.parquet --mean x --predict rows.parquet", 2, "needs one regression"),
         (f"{FIT} --where 'x >'", 1, "no expression"),
         (f"{FIT} --strata arm --method blbb", 1, "cannot keep to --strata"),
         (f"{FIT} --cluster firm --cluster arm", 2, "--cluster is given twice"),

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bbdask as bb
 
@@ -41,6 +42,21 @@ def rewrite(path, header=(), members=()):
 
 def test_format_1_opens_whole(stopped_early):
     assert_same(bb.load(Path(__file__).with_name("format-1.bbdask")), stopped_early)
+
+
+def test_format_2_opens_whole():
+    """Of `crossed` and of `curved` below, with four draws and the seed 0."""
+    row = np.arange(400)
+    rows = {"x": row % 23, "y": row * 37 % 101.0, "arm": np.array(["a", "b"])[row % 2]}
+    rows |= {"late": row > 150, "z": np.where(row % 5, row, np.nan)}
+    crossed = {"mean": bb.Mean("z"), "ratio": bb.Ratio("x", "y")}, {"by": ["arm", "late"]}
+    curved = bb.Poisson("y ~ bs(x, df=4) + arm"), {}
+    for name, (model, options) in {"crossed": crossed, "curved": curved}.items():
+        old = bb.load(Path(__file__).with_name(f"format-2-{name}.bbdask"))
+        new = bb.lossless(model, rows, draws=4, seed=0, **options)
+        xr.testing.assert_allclose(old.draws, new.draws, rtol=1e-4)
+        assert (old.n, old.n_each, old.options) == (new.n, new.n_each, new.options)
+    xr.testing.assert_allclose(old.predict(rows).draws, new.predict(rows).draws, rtol=1e-4)
 
 
 def test_round_trips(stopped_early, make, normal, tmp_path):

@@ -4,12 +4,9 @@ Such an entry is known only by its place in the run. That holds while the solver
 that they took, so it is used only if they still have all the constants that they had.
 """
 
-import pkgutil
 from collections import Counter
 from importlib import import_module
 from typing import Any
-
-from bbdask import functionals
 
 # By class: the record's tag, and today's names of the fields that were renamed since.
 RECORDS: dict[str, tuple[str, dict[str, str]]] = {
@@ -37,14 +34,39 @@ RECORDS: dict[str, tuple[str, dict[str, str]]] = {
 }
 # A model's digest held these attributes even at their defaults.
 ATTRIBUTES = frozenset({"atoms", "columns", "names", "q", "random"})
-# The values of the functionals' constants, whatever they are called now.
-SOLVER_CONSTANTS: tuple[float, ...] = (
-    0, 1e-11, 1e-08, 1e-07, 1e-07, 1e-06, 3e-05, 0.0002, 0.001, 0.001, 0.01, 0.04, 0.3, 0.45, 0.9,
-    1, 2, 3, 3, 4.0, 4, 4, 4, 4, 4.0, 4, 6.0, 10, 10, 10, 16, 20, 20, 30, 32, 40, 45.0, 47, 47, 48,
-    60, 60.0, 64, 64, 64, 80.0, 100, 100, 150, 200, 256, 256, 1000.0, 1000.0, 2047, 2**14, 2**15,
-    2**15, 2**16, 2**16, 2**17, 2**18, 2**19, 1000000, 2**20, 2**20, 2**21, 2**21, 2**22, 2**23,
-    2**24, 30000000000000.0,
-)  # fmt: skip
+# The values of the functionals' constants, whatever they are called now. They go by module, so
+# that a new constant elsewhere cannot hide a change.
+SOLVER_CONSTANTS: dict[str, list[float]] = {
+    "custom.equations": [60, 0.001, 1e-06],
+    "custom.functions": [64],
+    "custom.m_estimator": [0.001, 2**20, 0.01],
+    "glm.draws": [3, 4, 48],
+    "glm.families": [80.0, 60.0, 45.0, 0, 1, 2, 3],
+    "glm.regressions": [4.0, 150, 1e-07],
+    "linalg.collinearity": [1e-07, 3e13, 100],
+    "linalg.least_squares": [4],
+    "linalg.means": [2**16],
+    "linalg.newton": [0.0002, 16, 10, 100, 0.45, 4.0, 2**21],
+    "linalg.products": [2**23, 4, 2**18, 1000000],
+    "linalg.scatter": [2**16, 1000.0],
+    "linear.conjugate": [64, 0.9, 3e-05],
+    "linear.instrumental": [10],
+    "linear.least_squares": [4, 64, 47],
+    "linear.one_draw": [1000.0, 47, 256],
+    "mixed.likelihood": [2**19, 200, 1e-08, 20, 4],
+    "mixed.model": [4, 20],
+    "mixed.semidefinite": [0.3],
+    "mixed.subjects": [2**17],
+    "protocol": [2**23],
+    "quantile.band": [2**16, 2**14],
+    "quantile.draws": [30, 2**21, 32, 2**20],
+    "quantile.influence": [10, 0.04, 6.0, 2047],
+    "quantile.order_statistics": [2**15, 256],
+    "quantile.quantiles": [2**22],
+    "quantile.search": [2**15, 40],
+    "quantile.simplex": [1e-11],
+    "quantile.ties": [2**24],
+}
 
 
 def migrated(packed: Any) -> Any:
@@ -64,15 +86,9 @@ def migrated(packed: Any) -> Any:
     return {"record": [tag, fields]}
 
 
-def solver_constants() -> list[float]:
-    modules = pkgutil.walk_packages(functionals.__path__, "bbdask.functionals.")
-    return sorted(
-        value
-        for module in modules
-        for name, value in vars(import_module(module.name)).items()
-        if name.isupper() and type(value) in (int, float)
-    )
-
-
 def solvers_unchanged() -> bool:
-    return Counter(SOLVER_CONSTANTS) <= Counter(solver_constants())
+    def today(module: str) -> list[float]:
+        names = vars(import_module(f"bbdask.functionals.{module}"))
+        return [v for name, v in names.items() if name.isupper() and type(v) in (int, float)]
+
+    return all(Counter(then) <= Counter(today(name)) for name, then in SOLVER_CONSTANTS.items())

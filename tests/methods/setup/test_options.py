@@ -19,7 +19,7 @@ LINE = bb.Linear("y ~ x")
         ("seed", [-1, 0.5, "0", 2**64, np.random.default_rng(0)]),
         ("cluster", [3, ["site", "user"]]),
         ("weights", [np.ones(2400)]),
-        ("by", [["arm"]]),
+        ("by", [[], ["arm", 1], ["arm", "arm"]]),
         ("prior", [50]),
         ("missing", ["ignore", None]),
         ("checkpoint", [True, "memory://run", ""]),

@@ -43,6 +43,16 @@ RUNS = {
     "Linear-ans": (FUNCTIONALS["Linear"], "asymptotic", {"subset_size": 100}),
     "Linear-wide": (bb.Linear("y ~ x + C(id)"), "lossless", {"draws": 40}),
 }
+# What format 1 did not know.
+SINCE_2 = {
+    "Total": (bb.Total("y"), "lossless", {"strata": "hit", "where": "x > 5"}),
+    "AUC": (bb.AUC("hit", "x", "z"), "lossless", {}),
+    "MarginalEffects": (bb.MarginalEffects(FUNCTIONALS["Logistic"]), "lossless", {}),
+    "several": ({name: FUNCTIONALS[name] for name in ("Ratio", "Quantile")}, "lossless", {}),
+    "Linear-absorbed": (bb.Linear("y ~ x | id"), "lossless", {"cluster": "id"}),
+    "Linear-bucketed": (FUNCTIONALS["Linear"], "bucketed", {"buckets": 16}),
+}
+RUNS |= SINCE_2
 
 
 def stored_run(name, **more):

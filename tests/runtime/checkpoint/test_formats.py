@@ -14,7 +14,7 @@ from bbdask.functionals.linalg import newton
 from bbdask.rounds import Sweep
 from bbdask.runtime.checkpoint.folder import FORMAT_VERSION, Checkpoint
 from tests.methods.support import assert_draws_agree, assert_same, people, quick
-from tests.runtime.checkpoint.stored import FUNCTIONALS, RUNS, stored_run
+from tests.runtime.checkpoint.stored import RUNS, SINCE_2, stored_run
 
 every_format = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
@@ -41,11 +41,14 @@ def saved(monkeypatch):
 
 def test_every_functional_has_stored_checkpoints():
     public = (getattr(bb, name) for name in bb.__all__)
-    assert {kind.__name__ for kind in public if hasattr(kind, "fit")} == set(FUNCTIONALS)
+    stored = {type(functional) for functional, _, _ in RUNS.values()}
+    assert {kind for kind in public if hasattr(kind, "fit")} == stored - {dict}
 
 
-@every_format
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*((1, name) for name in RUNS if name not in SINCE_2), *((2, name) for name in RUNS)],
+)
 def test_a_stored_checkpoint_resumes_without_redoing_its_work(version, name, tmp_path, saved):
     folder, want = unzipped(version, name, tmp_path), stored_run(name)
     for cut in (False, True):

@@ -22,7 +22,7 @@ _LABELLED = pa.dictionary(pa.int32(), pa.string())
 
 
 @dataclass(frozen=True)
-class Variable:
+class LabelledColumn:
     """A column of one file: the type it is read as, and its value labels by code."""
 
     type: pa.DataType
@@ -40,7 +40,7 @@ def variable_of(
     stored: pa.DataType,
     labels: Mapping[float, str],
     options: TextOptions,
-) -> Variable:
+) -> LabelledColumn:
     """How to read a column that is stored as this type, with labels if it holds numbers."""
     declared, missing = options.types.get(name), options.missing_in(name) or ()
     kept = {
@@ -49,10 +49,10 @@ def variable_of(
         if _digits(code) not in missing
     }
     if arrow_kind(stored) == "number" and kept and declared != "number":
-        variable = Variable(_LABELLED, kept, False)
+        variable = LabelledColumn(_LABELLED, kept, False)
     else:
         is_float32 = stored == pa.float32()
-        variable = Variable(pa.float64() if is_float32 else stored, {}, is_float32)
+        variable = LabelledColumn(pa.float64() if is_float32 else stored, {}, is_float32)
     if declared == "text" and variable.kind != "time":
         return replace(variable, type=pa.string())
     if declared not in (None, variable.kind):
@@ -73,7 +73,7 @@ class LabelledTable(TextFile):
         self.schema = {name: self._field(name) for name in self.names}
 
     @abstractmethod
-    def _variables(self, source: InputFile, options: TextOptions) -> dict[str, Variable]:
+    def _variables(self, source: InputFile, options: TextOptions) -> dict[str, LabelledColumn]:
         """A file's columns, from its header."""
 
     @abstractmethod
@@ -150,7 +150,7 @@ class LabelledTable(TextFile):
             f"{as_type(name, 'number')} matches them by code"
         )
 
-    def _everywhere(self, name: str) -> list[Variable]:
+    def _everywhere(self, name: str) -> list[LabelledColumn]:
         return [variables[name] for _, variables in self.files if name in variables]
 
     def _type(self, name: str) -> pa.DataType:
@@ -176,7 +176,12 @@ class LabelledTable(TextFile):
                 )
 
     def _values(
-        self, column: pd.Series, variable: Variable, to: pa.DataType, source: InputFile, start: int
+        self,
+        column: pd.Series,
+        variable: LabelledColumn,
+        to: pa.DataType,
+        source: InputFile,
+        start: int,
     ) -> pa.Array:
         name = str(column.name)
         missing = self.options.missing_in(name)
@@ -208,7 +213,7 @@ class LabelledTable(TextFile):
         return pa.DictionaryArray.from_arrays(pc.index_in(values, levels), levels)
 
 
-def _unlabelled(variable: Variable) -> list[float]:
+def _unlabelled(variable: LabelledColumn) -> list[float]:
     """The numbers that labels spell, if a code without a label is shown as its number."""
     if variable.type == _LABELLED:
         return []

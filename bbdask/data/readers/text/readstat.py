@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bbdask.data.readers.text.dates import TIMESTAMP
-from bbdask.data.readers.text.labelled import LabelledTable, Variable, variable_of
+from bbdask.data.readers.text.labelled import LabelledColumn, LabelledTable, variable_of
 from bbdask.data.readers.text.options import TextOptions
 from bbdask.data.readers.text.streams import InputFile
 from bbdask.data.readers.text.transport import check_transport
@@ -143,7 +143,7 @@ class ReadStatTable(LabelledTable):
         self._opened = {source.path: _StatFile(source, options.encoding) for source in sources}
         super().__init__(sources, options)
 
-    def _variables(self, source: InputFile, options: TextOptions) -> dict[str, Variable]:
+    def _variables(self, source: InputFile, options: TextOptions) -> dict[str, LabelledColumn]:
         file = self._opened[source.path]
         return {
             name: variable_of(source, name, file.stored(name), file.labels(name), options)

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bbdask.data.readers.text.dates import TIMESTAMP
-from bbdask.data.readers.text.labelled import LabelledTable, Variable, variable_of
+from bbdask.data.readers.text.labelled import LabelledColumn, LabelledTable, variable_of
 from bbdask.data.readers.text.options import TextOptions
 from bbdask.data.readers.text.streams import InputFile
 from bbdask.errors import BBDaskError, StorageError
@@ -36,7 +36,7 @@ def _reader(source: InputFile) -> Iterator[Any]:
 
 
 class StataTable(LabelledTable):
-    def _variables(self, source: InputFile, options: TextOptions) -> dict[str, Variable]:
+    def _variables(self, source: InputFile, options: TextOptions) -> dict[str, LabelledColumn]:
         with _reader(source) as reader:
             label_sets = reader.value_labels()
             # pandas has no public way to a variable's storage type or its set of labels.

@@ -66,7 +66,7 @@ def test_a_folder_of_files_is_a_table(tmp_path, written):
     for name, content in {"1.sav": written(FRAME), "2.zsav": written(FRAME, "zsav")}.items():
         (tmp_path / "waves" / name).write_bytes(content)
     (tmp_path / "waves/clean.sps").write_text("GET FILE='1.sav'.")
-    post = bb.asymptotic(bb.Mean("WAGE"), tmp_path / "waves", seed=0)
+    post = bb.lossless(bb.Mean("WAGE"), tmp_path / "waves", seed=0)
     assert (post.n, post.n_dropped) == (6, 2)
 
 
