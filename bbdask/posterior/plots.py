@@ -38,9 +38,9 @@ def plot(kind: str, sources: Sequence[Plotted], terms: Any, groups: Any, level: 
         if not curves:
             raise InputError(f"kind={kind!r} needs a run with a history, such as blbb or sdbb")
     interval = f"mean and {100 * level:.10g}% interval"
-    pyplot.get_backend()  # a backend that starts inside rc_context loses interactive mode
+    # Made first, as a backend that starts inside rc_context loses interactive mode.
+    figure = pyplot.figure(layout="constrained")
     with pyplot.rc_context({"text.usetex": False, "text.parse_math": True, "font.size": 9}):
-        figure = pyplot.figure(layout="constrained")
         if kind == "intervals":
             shown, caption = _intervals(figure, curves), f"Posterior {interval}"
         elif kind == "density":

@@ -18,6 +18,7 @@ from bbdask.rounds import Program, Sweep
 QUARTILES = np.array([0.25, 0.75])
 MAX_VALUES = 2**15
 MAX_LANDMARKS = 256
+_RUNGS = np.outer([-1, 1], [1, 2, *4.0 ** np.arange(1, 10)]).ravel()
 
 
 @record("quantile-sketch")
@@ -57,6 +58,8 @@ class Quantiles:
     landmarks: np.ndarray
     weight: float
     rows: int
+    #: Rising values: the quantiles, and those about 1, 2, 4, 16, 64, … sds to either side of each.
+    ladder: np.ndarray
 
 
 def quantiles(read: Callable[[Block], np.ndarray], levels: np.ndarray) -> Program[Quantiles]:
@@ -64,6 +67,7 @@ def quantiles(read: Callable[[Block], np.ndarray], levels: np.ndarray) -> Progra
     bounds = dict.fromkeys(range(len(levels)), (-np.inf, np.inf))
     found = np.empty(len(levels))
     landmarks: list[np.ndarray] = []
+    rungs = np.full((len(levels), len(_RUNGS)), np.nan)
     while bounds:
         intervals = sorted(set(bounds.values()))
         rows, weight, pieces = yield Sweep(partial(_sketch, read, intervals), "sketch")
@@ -76,12 +80,16 @@ def quantiles(read: Callable[[Block], np.ndarray], levels: np.ndarray) -> Progra
             below, sketch = pieces[intervals.index((low, high))]
             cumulative = below + np.cumsum(sketch.weights)
             first, last = np.searchsorted(cumulative, [targets[j] - sketch.slack, targets[j]])
+            wanted = targets[j] + _RUNGS * weight * np.sqrt(levels[j] * (1 - levels[j]) / rows)
+            inside = (wanted > below) & (wanted <= cumulative.max(initial=below))
+            rungs[j, inside] = sketch.values[np.searchsorted(cumulative, wanted[inside])]
             found[j] = sketch.values[last] if last < len(cumulative) else high
             if sketch.slack and last < len(cumulative):
                 bounds[j] = (sketch.values[first - 1] if first else low, found[j])
             else:
                 del bounds[j]
-    return Quantiles(found, np.unique(np.concatenate([found, *landmarks])), weight, rows)
+    ladder = np.union1d(found, rungs[np.isfinite(rungs)])
+    return Quantiles(found, np.unique(np.concatenate([found, *landmarks])), weight, rows, ladder)
 
 
 def _sketch(
@@ -89,13 +97,17 @@ def _sketch(
 ) -> tuple[int, float, tuple[tuple[float, Sketch], ...]]:
     """Rows, weight, and for each open interval the weight below it and a sketch of its inside."""
     live = block.weights.mean > 0
-    values, weights = _tally(read(block)[live], block.weights.mean[live])
-    pieces = []
+    values, weights = read(block), block.weights.mean
+    # Only the rows within the intervals' span need sorting.
+    under = values <= intervals[0][0]
+    near = np.flatnonzero(live & ~under & (values < max(high for _, high in intervals)))
+    below, total, pieces = float(weights @ under), float(weights.sum()), []
+    values, weights = _tally(values[near], weights[near])
     for low, high in intervals:
         start, stop = np.searchsorted(values, low, "right"), np.searchsorted(values, high)
         inside = Sketch(values[start:stop].copy(), weights[start:stop].copy())
-        pieces.append((float(weights[:start].sum()), inside.bounded()))
-    return int(live.sum()), float(weights.sum()), tuple(pieces)
+        pieces.append((below + float(weights[:start].sum()), inside.bounded()))
+    return int(np.count_nonzero(live)), total, tuple(pieces)
 
 
 def _tally(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

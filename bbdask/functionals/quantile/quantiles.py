@@ -101,10 +101,7 @@ class _QuantileFit(Fit):
 
     def summands(self) -> Program[Summands | None]:
         """Which bin a row is in, among landmarks that thin out away from the quantiles."""
-        every = self.plain.landmarks
-        steps = 2 ** np.arange(len(every).bit_length())
-        near = np.searchsorted(every, self.estimate)[:, None] + np.hstack([0, steps, -steps])
-        landmarks = every[np.unique(near.clip(0, len(every) - 1))]
+        landmarks = self.plain.ladder
         count = 2 * len(landmarks) + 1
         summands = Summands(
             of=partial(_bin_indicators, landmarks),

@@ -14,7 +14,7 @@ from bbdask.methods.passes.chunks import Chunk, keyed
 from bbdask.records import record
 from bbdask.rounds import add
 
-SLAB_CELLS = 2**16
+SLAB_CELLS = 2**17
 
 
 @record("top-rows")

@@ -124,7 +124,8 @@ def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Any, Any]:
     for group, block in chunk.blocks.items():
         units, counts = keyed(block).units, keyed(block).own_counts
         cells = list(cells_of(problem, _head(chunk, group), group, (), own=False))
-        if any(len(set(units[rows].tolist())) < FEW_CLUSTERS for _, rows in cells):
+        few = (FewUnits.of(units[rows]).units if problem.clustered else rows for _, rows in cells)
+        if any(len(each) < FEW_CLUSTERS for each in few):
             cells = list(cells_of(problem, chunk, group, (), own=False))
         for name, rows in cells:
             if len(rows):
@@ -138,9 +139,9 @@ def units_by_cell(problem: Problem, chunk: Chunk) -> dict[Any, Any]:
             some = slice(None, None, 1 + len(units) // 400)
             sample = block.data[:, some]
             for j, name in _variables(layout := problem.layout):
-                few = FewUnits.of(units[some][variable(layout, sample, j) != 1])
-                if len(few.units) < VERY_FEW_CLUSTERS:
-                    few = FewUnits.of(units[variable(layout, block.data, j) != 1])
-                if len(few.units):
-                    found[group, name + NOT_ONE] = few
+                others = FewUnits.of(units[some][variable(layout, sample, j) != 1])
+                if len(others.units) < VERY_FEW_CLUSTERS:
+                    others = FewUnits.of(units[variable(layout, block.data, j) != 1])
+                if len(others.units):
+                    found[group, name + NOT_ONE] = others
     return found

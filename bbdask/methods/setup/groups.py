@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bbdask.data.columns import Columns, Field, Schema
+from bbdask.data.columns import Column, Columns, Field, Schema
 from bbdask.data.labels import labels_of
 from bbdask.errors import InputError, listing, option
 from bbdask.posterior.record import By, by_columns, group_name
@@ -16,13 +16,29 @@ from bbdask.posterior.record import By, by_columns, group_name
 
 def combinations(columns: Columns, names: Sequence[str]) -> tuple[np.ndarray, list[tuple]]:
     """A code for each row, and for each code its values in these columns."""
-    codes, found = pd.factorize(columns[names[-1]])
+    codes, found = _factorize(columns[names[-1]])
     values = pd.Index(found).tolist()
     if len(names) == 1:
         return codes, [(value,) for value in values]
     earlier, rest = combinations(columns, names[:-1])
-    codes, pairs = pd.factorize(earlier * len(values) + codes)
+    codes, pairs = _renumbered(earlier * len(values) + codes, len(rest) * len(values))
     return codes, [(*rest[pair // len(values)], values[pair % len(values)]) for pair in pairs]
+
+
+def _factorize(column: Column) -> tuple[np.ndarray, Any]:
+    if not isinstance(column, pd.Categorical):
+        return pd.factorize(column)
+    codes, used = _renumbered(column.codes.astype(np.intp), len(column.categories))
+    return codes, column.categories[used]
+
+
+def _renumbered(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Codes below `count` without those that do not occur, and the ones that do."""
+    if count > len(codes):
+        return pd.factorize(codes)
+    occurs = np.zeros(count, bool)
+    occurs[codes] = True
+    return codes if occurs.all() else (np.cumsum(occurs) - 1)[codes], np.flatnonzero(occurs)
 
 
 @dataclass(frozen=True)
@@ -62,7 +78,8 @@ class Groups:
         if unknown := [label for label in labels if label not in self._numbers]:
             raise InputError(f"{option('by', self.by)} has no group {listing(unknown)} in the data")
         codes = np.array([self._numbers[label] for label in labels], np.int16)[codes]
-        runs = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        order = np.argsort(codes, kind="stable")
+        runs = np.split(order, codes[order].searchsorted(np.arange(1, self.count, dtype=np.int16)))
         return {group: rows for group, rows in enumerate(runs) if len(rows)}
 
 

@@ -18,9 +18,10 @@ MIN_SLICE_ROWS = 2**13
 
 
 def slice_rows(problem: Problem) -> int:
-    """More of them where a slice's sums are large whatever its length."""
+    """More of them where a slice's sums are large, or many, whatever its length."""
     has_codes = problem.layout.levels or problem.layout.entries
-    return max(MIN_SLICE_ROWS, SLICE_CELLS * (8 if has_codes else 1) // problem.width)
+    factor = 8 if has_codes else min(8, len(problem.spec.members) or 1)
+    return max(MIN_SLICE_ROWS, SLICE_CELLS * factor // problem.width)
 
 
 def sweep_bytes(problem: Problem, rows: int) -> int:
