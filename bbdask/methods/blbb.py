@@ -92,8 +92,9 @@ def blbb(
     """The bag of little Bayesian bootstraps.
 
     The rows are split at random into subsets of b. In each, draws refit under Gamma(n/b)
-    weights, and the summaries of T(weighted) − T(unweighted) are averaged over the subsets.
-    With `cluster`, n and b count clusters. The run ends at the first limit that it reaches.
+    weights, and their deviations from the subset's ordinary fit are summarised. The summaries are
+    averaged over the subsets. With `cluster`, n and b count clusters. The run ends at the first
+    limit that it reaches.
 
     Parameters
     ----------

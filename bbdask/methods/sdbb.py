@@ -91,7 +91,7 @@ def sdbb(
     """The subsampled double Bayesian bootstrap.
 
     Each draw takes b distinct random rows and refits them once under Gamma(n/b) weights. The
-    summaries are those of the roots T(weighted) − T(unweighted).
+    summaries are those of the refits' deviations from the ordinary fits to the same rows.
 
     Parameters
     ----------

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 class Posterior:
     """The posterior of a functional, as a method or `bbdask.load` returns it.
 
-    Each draw is the centre (the unweighted fit) plus a root, T(weighted) − T(unweighted).
+    Each draw is the centre plus a root. The centre is the ordinary fit, with any sampling weights
+    and no random ones. A root is the change in a fit that the random weights bring about.
 
     Examples
     --------
@@ -162,8 +163,8 @@ class Posterior:
         -------
         pandas.DataFrame
             Indexed by term, or by group and term. The columns are `mean`, `sd`, `lower`,
-            `upper`, `center_se`, `estimate` (the unweighted fit), and the Monte Carlo
-            errors `mean_mcse`, `sd_mcse`, `lower_mcse` and `upper_mcse`.
+            `upper`, `center_se`, `estimate` (the fit without random weights), and the Monte
+            Carlo errors `mean_mcse`, `sd_mcse`, `lower_mcse` and `upper_mcse`.
 
         Examples
         --------
