@@ -186,7 +186,7 @@ class Posterior:
             The probability inside.
         kind : {"equal", "hdi", "simultaneous"}
             Equal tails; the shortest interval; or a band mean ± c·sd that holds every term
-            of every group at once, c being a quantile of max |draw − mean| / sd.
+            of every group at once, c being a quantile of ``max |draw − mean| / sd``.
 
         Returns
         -------
