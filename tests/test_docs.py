@@ -11,9 +11,11 @@ from urllib.parse import unquote, urlsplit
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "notebooks/README.md"]
 FENCE = re.compile(r"^ *(?P<mark>`{3,})(?P<language>.*)\n(?P<code>(?s:.*?))^ *(?P=mark) *$", re.M)
 LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)|^\[[^]^]+\]: +(\S+)|<(?:img src|a href)=\"([^\"]+)", re.M)
+
+NUMBER = re.compile(r"(-?\d+\.\d+)")
 
 
 def script(text):
@@ -39,6 +41,24 @@ def run_examples(page, folder):
         encoding="utf-8",
         timeout=600,
     )
+
+
+def same_line(quoted, printed):
+    """Equal but for spaces, seconds, and a last digit, which another processor may change."""
+    quoted, printed = (NUMBER.split(re.sub(r"[\d.]+ s$", "", line)) for line in (quoted, printed))
+    if [text.split() for text in quoted[::2]] != [text.split() for text in printed[::2]]:
+        return False
+    return all(
+        abs(float(a) - float(b)) < 1.5 * 10.0 ** -len(a.partition(".")[2])
+        for a, b in zip(quoted[1::2], printed[1::2], strict=True)
+    )
+
+
+def misquoted(text, output):
+    """The lines of a page's ```text blocks that its examples did not print."""
+    blocks = [block["code"] for block in FENCE.finditer(text) if block["language"] == "text"]
+    lines = "".join(blocks).splitlines()
+    return [a for a in lines if not any(same_line(a, b) for b in output.splitlines())]
 
 
 def prose(page):
@@ -69,11 +89,22 @@ def broken_links(page):
 def test_examples_run(page, tmp_path):
     done = run_examples(page, tmp_path)
     assert done.returncode == 0, done.stderr
+    assert misquoted(page.read_text("utf-8"), done.stdout) == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_resolve(page):
     assert broken_links(page) == []
+
+
+def test_the_index_lists_every_page():
+    listed = re.findall(r"^\| \[.+?\]\(([\w-]+\.md)\)", prose(ROOT / "docs/index.md"), re.M)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md"))
+
+
+def test_a_stale_output_is_found():
+    page = "```text\nx  1.24\nin 0.5 s\nx  1.30\ny  1.25\n```\n"
+    assert misquoted(page, "x 1.25\nin 12.0 s\n") == ["x  1.30", "y  1.25"]
 
 
 def test_a_failing_example_is_reported_with_its_line(tmp_path):
