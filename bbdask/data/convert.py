@@ -181,6 +181,8 @@ def whole(values: pa.ChunkedArray | pa.Array) -> pa.Array:
     """An Arrow column in one piece."""
     if isinstance(values, pa.Array):
         return values
+    if not values.num_chunks:  # older releases of Arrow cannot combine these for every type
+        return pa.nulls(0, values.type)
     return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
 
 

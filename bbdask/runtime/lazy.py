@@ -79,11 +79,19 @@ def _second(first: Any, second: Any) -> Any:
     return second
 
 
+def on_worker() -> bool:
+    """Whether the caller is a task on a worker of `distributed`, which is slow to import."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
+
+
 def _launch(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function that runs graphs, giving up this worker's thread slot while it waits."""
-    distributed = sys.modules.get("distributed")
     with tuned_process():
-        if distributed is None or not hasattr(distributed.worker.thread_state, "execution_state"):
+        if not on_worker():
             return function(*arguments)
-        with distributed.worker_client() as client, client.as_current():
+        with sys.modules["distributed"].worker_client() as client, client.as_current():
             return function(*arguments)

@@ -145,11 +145,18 @@ class _BoundedOperators(DefaultOperatorResolver):
 
     @property
     def operators(self) -> list[Operator]:
-        operators = super().operators
-        for operator in operators:
-            if operator.symbol in ("*", ":", "**", "^"):
-                operator._to_terms = partial(_bounded, operator.symbol, operator._to_terms)
-        return operators
+        return [
+            Operator(
+                usual.symbol,
+                arity=usual.arity,
+                precedence=usual.precedence,
+                associativity=usual.associativity,
+                to_terms=partial(_bounded, usual.symbol, usual.to_terms),
+            )
+            if usual.symbol in ("*", ":", "**", "^")
+            else usual
+            for usual in super().operators
+        ]
 
 
 def _bounded(symbol: str, expand: Callable[..., Any], left: Any, right: Any) -> Any:

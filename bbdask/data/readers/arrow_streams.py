@@ -11,7 +11,7 @@ from bbdask.data.columns import Schema
 from bbdask.data.convert import MAX_DECLARED_LEVELS, arrow_field, declared, field_of
 from bbdask.data.readers.names import positions
 from bbdask.data.readers.spool import SpooledSource
-from bbdask.data.readers.written import declares_order, is_unnamed_index
+from bbdask.data.readers.written import declares_order, is_unnamed_index, meant_type
 from bbdask.data.table import Reader
 from bbdask.errors import InputError
 
@@ -63,7 +63,7 @@ class ArrowStreamSource(SpooledSource):
             raise InputError(f"the Arrow stream broke off ({error}); {_ONCE}") from error
         for field in fields:
             if seen := levels.get(field.name, {}):
-                self.schema[field.name] = declared(pd.Index(list(seen)), field.type.ordered)
+                self.schema[field.name] = declared(pd.Index(list(seen)), meant_type(field).ordered)
 
 
 class DuckDBSource(SpooledSource):

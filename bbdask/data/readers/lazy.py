@@ -124,7 +124,7 @@ class FrameSource(DaskSource):
 
     def __init__(self, frame: Any, wanted: Sequence[str] | None) -> None:
         super().__init__()
-        meta, where = frame._meta, positions(frame.columns, wanted)
+        meta, where = _meta(frame), positions(frame.columns, wanted)
         self._frame = frame
         self._labels = {name: frame.columns[index] for name, index in where.items()}
         self.schema = {name: _meta_field(meta.iloc[:, index]) for name, index in where.items()}
@@ -136,7 +136,7 @@ class FrameSource(DaskSource):
         plan = frame.expr.simplify().lower_completely().simplify().fuse()
         keys = [(key,) for key in plan.__dask_keys__()]
         convert = partial(_from_frame, {name: self.schema[name] for name in columns})
-        return _Partitions.of(plan.__dask_graph__(), keys, convert, [frame._meta])
+        return _Partitions.of(plan.__dask_graph__(), keys, convert, [_meta(frame)])
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class ArrayColumn:
 def array_column(values: Any, chunk_rows: int) -> ArrayColumn:
     """A Dask array or Series as a column, or an array in memory that must keep step with them."""
     if hasattr(values, "to_dask_array"):
-        field = field_of(values._meta)
+        field = field_of(_meta(values))
         if field.zone is None:
             return ArrayColumn(values.to_dask_array())
         return ArrayColumn(values.dt.tz_convert(None).to_dask_array(), field=field)
@@ -218,6 +218,13 @@ class ArraySource(DaskSource):
         if self.lengths is None or np.isnan(array.shape[0]) or array.chunks[0] == self.lengths:
             return array
         return array.rechunk({0: self.lengths})
+
+
+def _meta(collection: Any) -> Any:
+    """A Dask DataFrame or Series as one of pandas, with no rows."""
+    from dask.dataframe.utils import make_meta  # slow to import, and arrays do without
+
+    return make_meta(collection)
 
 
 def _meta_field(meta: Any) -> Field:

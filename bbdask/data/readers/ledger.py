@@ -19,6 +19,7 @@ from bbdask.data.columns import Column, Columns
 from bbdask.data.identity import hash_ids
 from bbdask.data.scratch import remove_folder
 from bbdask.errors import InputError
+from bbdask.runtime.lazy import on_worker
 
 Checksums = dict[str, int]
 
@@ -52,7 +53,7 @@ class Ledger:
 
     def _first(self, part: int, found: Checksums) -> Checksums:
         """The partition's earliest checksums, with those of new columns now among them."""
-        if _on_worker():
+        if on_worker():
             client, key = sys.modules["distributed"].get_client(), [self._name, str(part)]
             known = client.get_metadata(key, {})
             for name in found.keys() - known.keys():
@@ -67,11 +68,6 @@ class Ledger:
             known = dict(map(json.loads, reversed(file.readlines())))
             file.writelines(json.dumps([n, found[n]]) + "\n" for n in found.keys() - known.keys())
         return found | known
-
-
-def _on_worker() -> bool:
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and hasattr(distributed.worker.thread_state, "execution_state")
 
 
 def _checksum(column: Column) -> int:

@@ -26,11 +26,20 @@ def declares_order(field: pa.Field) -> bool:
     return pa.types.is_dictionary(field.type) and not by_chance
 
 
+def meant_type(field: pa.Field) -> pa.DataType:
+    """A column's type. Older releases of Polars do not mark an Enum as ordered."""
+    of = field.type
+    if pa.types.is_dictionary(of) and any(k.startswith(b"_PL_ENUM") for k in field.metadata or ()):
+        return pa.dictionary(of.index_type, of.value_type, ordered=True)
+    return of
+
+
 def arrow_column(table: pa.Table | pa.RecordBatch, index: int) -> pa.ChunkedArray | pa.Array:
     """A column of a table in memory, rid of an order of levels that nobody chose."""
     field, values = table.field(index), table.column(index)
     by_chance = pa.types.is_dictionary(field.type) and not declares_order(field)
-    return values.cast(pa.large_string()) if by_chance else values
+    of = pa.large_string() if by_chance else meant_type(field)
+    return values if of == field.type else values.cast(of)
 
 
 def int96_unit(parquet: Any) -> str:
@@ -44,7 +53,7 @@ def int96_unit(parquet: Any) -> str:
 def parquet_types(parquet: Any, unit: str) -> dict[str, pa.DataType]:
     """The type of each column as its writer reads it back, with INT96 times in this unit."""
     schema = parquet.schema_arrow
-    types = dict(zip(schema.names, schema.types, strict=True))
+    types = {field.name: meant_type(field) for field in schema}
     for column in parquet.schema:
         if column.path not in types:
             continue

@@ -1,5 +1,6 @@
 """What a column holds, gathered chunk by chunk. `conversion` draws the conclusions."""
 
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import timedelta, timezone
@@ -38,7 +39,16 @@ def cleaned(values: pa.Array) -> pa.Array:
         values = pc.replace_substring_regex(values, r'^="(.*)"$', r"\1")
     if content.isascii():
         return values
-    return pc.utf8_normalize(pc.replace_substring(values, "\u00a0", " "), "NFC")
+    return _composed(pc.replace_substring(values, "\u00a0", " "))
+
+
+def _composed(values: pa.Array) -> pa.Array:
+    """In Unicode's form NFC. Asked for that, older releases of Arrow take letters apart."""
+    if pc.utf8_normalize("é", "NFC").as_py() == "é":
+        return pc.utf8_normalize(values, "NFC")
+    coded = values.dictionary_encode()
+    texts = [unicodedata.normalize("NFC", text) for text in coded.dictionary.to_pylist()]
+    return pa.array(texts, values.type).take(coded.indices)
 
 
 @dataclass
