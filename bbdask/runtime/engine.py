@@ -13,6 +13,7 @@ from dask.base import get_scheduler
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.typing import Key
+from dask.utils import parse_timedelta
 
 from bbdask.rounds import add
 from bbdask.runtime import progress as bars
@@ -23,6 +24,9 @@ from bbdask.runtime.jobs import Graph, Piece, Work
 # How long a wave of tasks grows to be: what a kill can cost, and how often a bar moves.
 CHECKPOINT_SECONDS = 10.0
 PROGRESS_SECONDS = 2.0
+# The Dask setting that says how long a cluster's workers last, if not for ever. A wave then takes
+# this share of that, and comes back in about so many parts, in case few workers are left for it.
+LIFETIME, LIFETIME_SHARE, WAVE_PARTS = "bbdask.worker-lifetime", 0.1, 8
 
 
 class Engine:
@@ -38,6 +42,8 @@ class Engine:
         owner = getattr(self._get, "__self__", None)
         distributed = sys.modules.get("distributed")
         self.client = owner if distributed and isinstance(owner, distributed.Client) else None
+        lifetime = dask.config.get(LIFETIME, None) if self.client is not None else None
+        self._lifetime: float | None = parse_timedelta(lifetime)
         self._entries = 0
 
     @property
@@ -68,7 +74,10 @@ class Engine:
         with warnings.catch_warnings():
             # Rows in this process go out as tasks, once: scattered ones die with their worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return list(self.client.get(builder.tasks, list(keys), sync=wait))
+            if not (wait and self._lifetime):
+                return list(self.client.get(builder.tasks, list(keys), sync=wait))
+            futures = self.client.get(builder.tasks, list(keys), sync=False)
+        return _as_they_finish(self.client, futures)
 
     def map(
         self, work: Work, pieces: Sequence[Piece], source: Graph, *, wait: bool = True
@@ -82,20 +91,23 @@ class Engine:
     ) -> Any:
         """The sum of the pieces' results, always by the same tree, and so to the same last bit.
 
-        With a checkpoint or a bar the tree is computed in waves, left to right. The sum is saved
-        only if it is given the `request` that it answers.
+        With a checkpoint, a bar or workers that retire, the tree is computed in waves, left to
+        right. The sum is saved only if it is given the `request` that it answers.
         """
         checkpoint = None if request is None else self.checkpoint
         entry, request = "" if checkpoint is None else self._next_entry(), (request, len(pieces))
         done, stack = (checkpoint and checkpoint.load(entry, request)) or (0, [])
         # Each wave reruns what a source's chunks share, such as a join: too dear for a bar.
         in_waves = checkpoint is not None or (bars.wanted(self.progress) and not source)
-        size = self.workers if in_waves else len(pieces)
+        turns = 1 if in_waves or self._lifetime else len(pieces)
         with bars.bar(label, self.progress) as show:
             while done < len(pieces):
-                began, stop = self.elapsed, min(done + size, len(pieces))
+                began, stop = self.elapsed, len(pieces)
+                if done + turns < stop:  # else the scheduler need not be asked
+                    stop = min(done + turns * self.workers, stop)
                 builder = Builder(source)
-                shared, runs = builder.share(work), list(subtrees(done, stop))
+                largest = -(-(stop - done) // (WAVE_PARTS if self._lifetime else 1))
+                shared, runs = builder.share(work), list(subtrees(done, stop, largest))
                 tops = [
                     builder.tree(builder.leaves(shared, pieces[r.start : r.stop])) for r in runs
                 ]
@@ -105,9 +117,7 @@ class Engine:
                 if checkpoint is not None:
                     checkpoint.save(entry, (done, stack), request)
                 show(done / len(pieces))
-                if done < len(pieces):
-                    size *= 2 if self.elapsed - began < self.wave_seconds / 2 else 1
-                    size = max(size, self.workers)
+                turns *= 2 if self.elapsed - began < self.wave_seconds / 2 else 1
         total = None
         for _, part in reversed(stack):
             total = add(part, total)
@@ -128,7 +138,27 @@ class Engine:
 
     @property
     def wave_seconds(self) -> float:
-        return PROGRESS_SECONDS if bars.wanted(self.progress) else CHECKPOINT_SECONDS
+        usual = PROGRESS_SECONDS if bars.wanted(self.progress) else CHECKPOINT_SECONDS
+        if not self._lifetime:
+            return usual
+        watched = self.checkpoint is not None or bars.wanted(self.progress)
+        return min(LIFETIME_SHARE * self._lifetime, usual if watched else 6 * usual)
+
+
+def _as_they_finish(client: Any, futures: list[Any]) -> list[Any]:
+    """The results, each fetched at once, as one that waited for the rest could be lost."""
+    from distributed import as_completed
+
+    keys, found = [future.key for future in futures], {}
+    try:
+        for batch in as_completed(futures, loop=client.loop).batches():
+            for future, result in zip(batch, client.gather(batch), strict=True):
+                found[future.key] = result
+                future.release()
+    finally:
+        for future in futures:
+            future.release()
+    return [found[key] for key in keys]
 
 
 def _push(stack: list[tuple[int, Any]], leaves: int, total: Any) -> None:

@@ -63,10 +63,10 @@ class Builder:
         return keys[0]
 
 
-def subtrees(start: int, stop: int) -> Iterator[range]:
-    """The largest whole subtrees of `Builder.tree` that cover these leaves."""
+def subtrees(start: int, stop: int, largest: int) -> Iterator[range]:
+    """Whole subtrees of `Builder.tree` that cover these leaves, with up to `largest` in each."""
     while start < stop:
-        size = 1 << (stop - start).bit_length() - 1
+        size = 1 << min(stop - start, largest).bit_length() - 1
         size = min(size, start & -start) if start else size
         yield range(start, start + size)
         start += size

@@ -33,10 +33,11 @@ def balanced(start, stop):
 
 @given(st.integers(0, 300), st.integers(0, 300))
 def test_subtrees_are_aligned_and_cover_the_leaves(start, count):
-    runs = list(subtrees(start, start + count))
+    runs = list(subtrees(start, start + count, 300))
     assert [leaf for run in runs for leaf in run] == list(range(start, start + count))
     assert all(len(run).bit_count() == 1 and run.start % len(run) == 0 for run in runs)
     assert len(runs) <= 2 * count.bit_length()
+    assert all(len(run) <= 4 for run in subtrees(start, start + count, 5))
 
 
 @given(st.integers(1, 70), st.integers(1, 9), st.booleans())

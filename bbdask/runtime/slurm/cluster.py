@@ -7,12 +7,13 @@ before its worker connects.
 import asyncio
 import itertools
 import logging
+import os
 import re
 import shlex
 import signal
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -44,14 +45,17 @@ NO_SCRATCH, NO_LOGS = 86, 87
 MAX_COMMAND = 60
 MAX_POLL = 30
 MAX_OUTAGE = 600
+# Variables that would hide our jobs from these commands, or overrule their memory.
+_OVERRIDES = ("SQUEUE_", "SCANCEL_", "SBATCH_MEM_PER_")
 
 
 async def call(command: Sequence[str], timeout: float = MAX_COMMAND) -> str:
     """What a SLURM command prints. No shell reads the arguments."""
     pipe = asyncio.subprocess.PIPE
+    env = {name: value for name, value in os.environ.items() if not name.startswith(_OVERRIDES)}
     try:
         process = await asyncio.create_subprocess_exec(
-            *command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe
+            *command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe, env=env
         )
     except OSError as error:
         raise BBDaskError(f"{command[0]} cannot be run: {error}") from error
@@ -68,17 +72,28 @@ async def call(command: Sequence[str], timeout: float = MAX_COMMAND) -> str:
     return out.decode(errors="replace")
 
 
-async def live_jobs() -> dict[str, str]:
-    """The user's jobs that have not ended: what each is doing, by id."""
-    listed = await call(["squeue", "--me", "--all", "--noheader", "--format=%A %T (%r)"])
-    return dict(re.findall(r"^ *(\d+) (.*)", listed, re.MULTILINE))
+async def live_jobs(jobs: Iterable["WorkerJob"]) -> dict["WorkerJob", str]:
+    """Those of the jobs that have not ended, and what each is doing."""
+    submitted, found = [job for job in jobs if job.job_id], dict[WorkerJob, str]()
+    for where in {job.where for job in submitted}:
+        listed = await call(
+            ["squeue", *where, "--me", "--all", "--noheader", "--format=%A %T (%r)"]
+        )
+        states = dict(re.findall(r"^ *(\d+) (.*)", listed, re.MULTILINE))
+        found |= {j: states[j.job_id] for j in submitted if j.where == where and j.job_id in states}
+    return found
 
 
 class WorkerJob(SLURMJob):
     """A job with one worker. Users' text is an argument of `sbatch`, or quoted in the script."""
 
     # Stricter than the inherited pattern, which would take a number from a site's banner.
-    job_id_regexp = r"(?m)^(?:Submitted batch job )?(?P<job_id>\d+)\s*$"
+    job_id_regexp = (
+        r"(?m)^(?:Submitted batch job )?(?P<job_id>\d+)"
+        r"(?:(?: on cluster |;)(?P<cluster>\S+))?\s*$"
+    )
+    #: What tells a later command which of a site's clusters has the job.
+    where: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -107,7 +122,10 @@ class WorkerJob(SLURMJob):
         self._command_template: str = f"exec {self._command_template}"
 
     async def _submit_job(self, script: str) -> str:
-        return await call(["sbatch", *self.sbatch, script], min(self.timeout, MAX_COMMAND))
+        answer = await call(["sbatch", *self.sbatch, script], min(self.timeout, MAX_COMMAND))
+        if (found := re.search(self.job_id_regexp, answer)) and found["cluster"]:
+            self.where = ("-M", found["cluster"])
+        return answer
 
     async def start(self) -> None:
         try:
@@ -119,7 +137,7 @@ class WorkerJob(SLURMJob):
     async def close(self) -> None:
         if self.job_id and self.status != Status.closed:
             with suppress(BBDaskError):  # it may have ended by itself
-                await call(["scancel", self.job_id])
+                await call(["scancel", *self.where, self.job_id])
         self.status = Status.closed
 
     async def failure(self) -> BBDaskError:
@@ -128,7 +146,7 @@ class WorkerJob(SLURMJob):
             return self.refusal
         record = ""
         with suppress(BBDaskError):
-            record = await call(["scontrol", "show", "job", self.job_id])
+            record = await call(["scontrol", *self.where, "show", "job", self.job_id])
         facts = dict(re.findall(r"\b(JobState|ExitCode|BatchHost)=(\S+)", record))
         job = f"SLURM job {self.job_id} on {facts.get('BatchHost', 'no known node')}"
         unseen = {
@@ -211,14 +229,13 @@ class WatchedCluster(SLURMCluster):
             await self.client.cancel(futures, asynchronous=True, msg=str(self.failure))
 
     async def forget_ended(self, jobs: dict[str, WorkerJob]) -> None:
-        ids = {job.job_id for job in jobs.values()} - {None}
         try:
-            live = await live_jobs() if ids else {}
+            live = await live_jobs(jobs.values())
         except BBDaskError:  # a busy controller says nothing about the jobs
-            live = dict.fromkeys(ids, "not known, as squeue failed")
-        self.waiting = {job_id: state for job_id, state in live.items() if job_id in ids}
+            live = {job: "not known, as squeue failed" for job in jobs.values() if job.job_id}
+        self.waiting = {job.job_id: state for job, state in live.items()}
         for name, job in jobs.items():
-            if job.job_id in live or name not in self.worker_spec:
+            if job in live or name not in self.worker_spec:
                 continue
             if self.arrivals.get(name, 0) < job.created:
                 is_news, self.failure = self.failure is None, await job.failure()
@@ -244,12 +261,12 @@ class WatchedCluster(SLURMCluster):
 
     async def _close(self) -> None:
         async with self._lock:  # lets a submission finish, so that its job is known
-            ids = {job.job_id for job in self.workers.values()} - {None}
+            jobs = list(self.workers.values())
         await super()._close()
         # A job that is still ending could write to the scratch folder after its removal.
         with suppress(BBDaskError):
             for attempt in range(1, 10):
-                if not ids or ids.isdisjoint(await live_jobs()):
+                if not await live_jobs(jobs):
                     break
                 await asyncio.sleep(0.25 * attempt)
 

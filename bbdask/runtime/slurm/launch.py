@@ -10,11 +10,13 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
 from distributed import Client, Security
 
 from bbdask.errors import BBDaskError, InputError, StorageError
+from bbdask.runtime.engine import LIFETIME
 from bbdask.runtime.slurm import options as check
 from bbdask.runtime.slurm.sigterm import exit_on_sigterm
 
@@ -96,18 +98,23 @@ def slurm(
     min_jobs = check.count("min_jobs", min_jobs)
     max_jobs = check.count("max_jobs", min_jobs if max_jobs is None else max_jobs, min_jobs)
     sbatch = _sbatch_arguments(minutes, name, queue, account, directives)
+    cores, memory = check.count("cores", cores), check.memory_bytes(memory)
     job = {
-        "cores": check.count("cores", cores),
-        "memory": check.memory_bytes(memory),
+        "cores": cores,
+        "memory": memory,
+        # Or else a site's would win, and memory be rounded up to more than a node may have.
+        "job_cpu": cores,
+        "job_mem": f"{-(-memory // 2**20)}M",
         "timeout": check.timeout_seconds(timeout),
         "job_script_prologue": check.lines("prologue", prologue) or None,
     }
-    scheduler = _scheduler_options(interface, host, dashboard)
     parent = check.folder("scratch", _default_scratch() if scratch is None else scratch)
     log_folder = None if logs is None else check.folder("logs", logs)
 
     from bbdask.runtime.slurm.cluster import WatchedCluster
+    from bbdask.runtime.slurm.keys import new_keys
 
+    scheduler = _scheduler_options(interface, host, dashboard)
     if shutil.which("sbatch") is None:
         raise BBDaskError(
             "bb.slurm needs SLURM, but there is no sbatch on the PATH; run this on a node of "
@@ -120,9 +127,10 @@ def slurm(
         folder = tempfile.TemporaryDirectory(
             prefix="bbdask-", dir=_writable("scratch", parent), ignore_cleanup_errors=True
         )
+        lifetime = check.lifetime(minutes or 60)[0]  # a job with no limit can still be preempted
         private = Path(stack.enter_context(folder))
-        stack.enter_context(dask.config.set({"bbdask.scratch": str(private)}))
-        security = _new_keys(private)
+        stack.enter_context(dask.config.set({"bbdask.scratch": str(private), LIFETIME: lifetime}))
+        security = new_keys(private)
         # Dask serves HTTP even without a dashboard, and a login node's loopback has many users.
         pages: dict = {} if dashboard else {"distributed.scheduler.http.routes": []}
         try:
@@ -135,7 +143,7 @@ def slurm(
                     logs=private if log_folder is None else _writable("logs", log_folder),
                     python=shlex.quote(_site_setting("python") or sys.executable),
                     local_directory=_site_setting("local-directory") or shlex.quote(str(private)),
-                    worker_extra_args=_worker_arguments(minutes, private, host),
+                    worker_extra_args=_worker_arguments(minutes, security, scheduler.get("host")),
                     interface=interface,
                     security=security,
                     scheduler_options=scheduler,
@@ -156,7 +164,7 @@ def slurm(
             raise
 
 
-def _site_setting(setting: str) -> str:
+def _site_setting(setting: str) -> Any:
     """A setting from the site's or the user's dask-jobqueue configuration."""
     return dask.config.get(f"jobqueue.slurm.{setting}")
 
@@ -180,10 +188,10 @@ def _sbatch_arguments(
     return arguments
 
 
-def _worker_arguments(minutes: int, keys: Path, host: str | None) -> list[str]:
+def _worker_arguments(minutes: int, security: Security, host: str | None) -> list[str]:
     arguments = ["--no-dashboard", "--dashboard-address", LOOPBACK]
     for field, flag in KEY_FILES.items():
-        arguments += [flag, str(keys / field)]
+        arguments += [flag, getattr(security, field)]
     if host is not None and (host == "localhost" or host.startswith("127.")):
         arguments += ["--host", host]  # or else the worker listens on every interface
     if minutes:
@@ -194,8 +202,9 @@ def _worker_arguments(minutes: int, keys: Path, host: str | None) -> list[str]:
 
 def _scheduler_options(
     interface: str | None, host: str | None, dashboard: str | None
-) -> dict[str, object]:
-    options: dict[str, object] = {"dashboard": False, "dashboard_address": LOOPBACK}
+) -> dict[str, Any]:
+    """A site's, such as a port, but for those that the call gives and those that keep it safe."""
+    options: dict[str, Any] = {"dashboard": False, "dashboard_address": LOOPBACK}
     if dashboard is not None:
         if not check.one_line("dashboard", dashboard).rpartition(":")[0]:
             raise InputError(
@@ -207,7 +216,11 @@ def _scheduler_options(
         raise InputError(f"interface={interface!r} is not the name of one, such as 'ib0'")
     if host is not None:
         options["host"] = check.one_line("host", host)
-    return options
+    site = {
+        k.replace("-", "_"): v for k, v in dict(_site_setting("scheduler-options") or {}).items()
+    }
+    overruled = ["protocol", "security", *(["host", "interface"] if host or interface else [])]
+    return {name: value for name, value in site.items() if name not in overruled} | options
 
 
 def _writable(option: str, folder: Path) -> Path:
@@ -220,17 +233,3 @@ def _writable(option: str, folder: Path) -> Path:
             "give a folder of yours on a file system that all nodes share"
         ) from error
     return folder
-
-
-def _new_keys(folder: Path) -> Security:
-    """TLS for every role, with the workers' copy of the key in files only the user can read."""
-    security = Security.temporary()
-    for field in KEY_FILES:
-        path = folder / field
-        try:
-            path.touch(mode=0o600)
-            path.write_text(getattr(security, field))
-        except OSError as error:
-            raise StorageError(f"cannot write {str(path)!r}: {error.strerror}") from error
-        setattr(security, field, str(path))
-    return security

@@ -8,6 +8,7 @@ import socket
 import stat
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import SchedulerPlugin, default_client
+from distributed import SchedulerPlugin, default_client, get_worker
 
 import bbdask as bb
 from bbdask.errors import InputError, StorageError
@@ -28,15 +29,14 @@ CONFIGURATION = """
 ClusterName=local
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthType=auth/munge
 AuthInfo=socket={home}/munge.socket
 SlurmUser=root
 StateSaveLocation={home}/state
-SlurmdSpoolDir={home}/spool
+SlurmdSpoolDir={home}/spool-%n
 SlurmctldPidFile={home}/slurmctld.pid
-SlurmdPidFile={home}/slurmd.pid
+SlurmdPidFile={home}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -47,7 +47,9 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
 KillWait=1
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000 State=UNKNOWN
+NodeName=DEFAULT CPUs=1 RealMemory=2500 State=UNKNOWN
+NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]}
+NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]}
 PartitionName=debug Nodes=ALL Default=YES State=UP
 """
 
@@ -83,13 +85,14 @@ def assert_on_loopback(pids):
 
 
 def free_ports():
-    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-        return a.getsockname()[1], b.getsockname()[1]
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
+        return [server.getsockname()[1] for server in held]
 
 
 @contextmanager
 def daemon(home, *command):
-    with open(home / f"{command[0]}.out", "w") as log:
+    with open(home / f"{command[0]}.out", "a") as log:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
     try:
         yield process.pid
@@ -104,7 +107,7 @@ def daemon(home, *command):
 
 @pytest.fixture(scope="module")
 def daemons(tmp_path_factory):
-    """A SLURM of one node with two cores. Gives the process ids of its two servers."""
+    """A SLURM of two nodes with a core each. Gives the process ids of its three servers."""
     if missing := [name for name in PROGRAMS if shutil.which(name) is None]:
         pytest.skip(f"there is no SLURM to start here: {', '.join(missing)} not found")
     if os.geteuid() != 0:
@@ -112,7 +115,7 @@ def daemons(tmp_path_factory):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("SLURM would listen at this host's name, which is not a loopback address")
     home = tmp_path_factory.mktemp("slurm")
-    for folder in ("state", "spool"):
+    for folder in ("state", "spool-one", "spool-two"):
         (home / folder).mkdir()
     host = socket.gethostname().partition(".")[0]
     (home / "slurm.conf").write_text(CONFIGURATION.format(host=host, home=home, ports=free_ports()))
@@ -125,7 +128,8 @@ def daemons(tmp_path_factory):
         munged = ["munged", "--foreground", "--force", f"--socket={home}/munge.socket", *files]
         stack.enter_context(daemon(home, *munged))
         wait_until((home / "munge.socket").exists)
-        pids = [stack.enter_context(daemon(home, name, "-D")) for name in ("slurmctld", "slurmd")]
+        servers = [["slurmctld"], ["slurmd", "-N", "one"], ["slurmd", "-N", "two"]]
+        pids = [stack.enter_context(daemon(home, *server, "-D")) for server in servers]
         wait_until(lambda: output("sinfo", "--noheader", "--format=%T") == "idle")
         assert_on_loopback(pids)
         yield pids
@@ -201,12 +205,60 @@ def test_a_fit_that_loses_its_job_gives_the_local_result(scratch, tmp_path):
     np.testing.assert_array_equal(disturbed, local)
 
 
-def test_the_cluster_is_private_and_grows_with_the_work(daemons, scratch, tmp_path):
+ROWS = {"x": np.random.default_rng(0).normal(size=2000)}
+
+
+def slow_mean(seconds, notes=os.devnull, retire_after=None):
+    """It takes so long for each chunk, and notes the node. A worker may retire after some."""
+
+    def rho(frame):
+        time.sleep(seconds)
+        with open(notes, "a") as file:
+            print(os.environ.get("SLURMD_NODENAME", ""), file=file)
+        if retire_after:
+            worker = get_worker()
+            worker.chunks_done = getattr(worker, "chunks_done", 0) + 1
+            if worker.chunks_done == retire_after:  # what its lifetime does, by count and not time
+                worker.loop.add_callback(worker.close_gracefully)
+            time.sleep(2 * (worker.chunks_done >= retire_after))
+        return frame.to_numpy()
+
+    return bb.Moments(rho, np.positive, columns=["x"])
+
+
+def local_draws():
+    with dask.config.set(scheduler="sync"):
+        return bb.lossless(slow_mean(0), bb.table(ROWS, chunk_rows=100), seed=0).draws
+
+
+def test_a_pass_that_outlasts_its_only_job_ends(scratch):
+    with bb.slurm(scratch=scratch, **SMALL) as client:
+        give_up = threading.Timer(150, client.close)
+        give_up.start()
+        try:
+            post = bb.lossless(
+                slow_mean(0.02, retire_after=19), bb.table(ROWS, chunk_rows=100), seed=0
+            )
+        finally:
+            give_up.cancel()
+        assert len(client.cluster.arrivals) > 2
+    np.testing.assert_array_equal(post.draws, local_draws())
+
+
+def test_the_cluster_is_private_and_grows_to_both_nodes(daemons, scratch, tmp_path):
     name, logs = 'a "fit" $(touch oops) #1', tmp_path / "my logs"
     options = {"name": name, "queue": "debug", "directives": ["--comment=two words"]}
-    with bb.slurm(scratch=scratch, logs=logs, max_jobs=2, **options, **SMALL) as client:
+    options |= SMALL | {"memory": "2500M"}  # all that a node has
+    port = free_ports()[0]
+    scheduler = {"port": port, "dashboard_address": ":0", "protocol": "tcp"}
+    site = {"job-mem": "9G", "job-cpu": 4, "scheduler-options": scheduler}
+    with (
+        dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}),
+        bb.slurm(scratch=scratch, logs=logs, max_jobs=2, **options) as client,
+    ):
         assert default_client() is client
-        assert queue("%j|%k|%l") == [f"{name}|two words|10:00"]
+        assert client.scheduler.address == f"tls://127.0.0.1:{port}"
+        assert queue("%j|%k|%l|%m|%C") == [f"{name}|two words|10:00|2500M|1"]
 
         private = Path(dask.config.get("bbdask.scratch"))
         assert private.parent == scratch
@@ -217,6 +269,11 @@ def test_the_cluster_is_private_and_grows_with_the_work(daemons, scratch, tmp_pa
         backlog = client.map(time.sleep, [0.2] * 1000, pure=False)
         client.wait_for_workers(2, timeout=120)
         client.cancel(backlog)
+        assert sorted(queue("%N")) == ["one", "two"]
+        notes = tmp_path / "nodes"
+        model, rows = slow_mean(0.1, notes), bb.table(ROWS, chunk_rows=100)
+        np.testing.assert_array_equal(bb.lossless(model, rows, seed=0).draws, local_draws())
+        assert set(notes.read_text().split()) == {"one", "two"}
         workers, nannies = client.run(os.getpid), client.run(os.getpid, nanny=True)
         assert all(url.startswith("tls://") for url in [client.scheduler.address, *workers])
         assert_on_loopback([*daemons, os.getpid(), *workers.values(), *nannies.values()])
@@ -238,14 +295,16 @@ def test_work_fails_when_no_job_can_be_replaced(scratch, before_sbatch):
         lose_every_job()
 
 
-def test_a_terminated_program_cleans_up(scratch):
+def test_a_terminated_program_cleans_up_whatever_squeue_and_scancel_are_told(scratch):
     program = (
         "import os, signal, sys, time, bbdask\n"
         f"with bbdask.slurm(scratch=sys.argv[1], **{SMALL}):\n"
         "    os.kill(os.getpid(), signal.SIGTERM)\n"
         "    time.sleep(60)"
     )
-    done = subprocess.run([sys.executable, "-c", program, scratch], timeout=180)
+    filters = {"SQUEUE_STATES": "FAILED", "SQUEUE_NAMES": "other", "SCANCEL_PARTITION": "other"}
+    command = [sys.executable, "-c", program, scratch]
+    done = subprocess.run(command, env=os.environ | filters, timeout=180)
     assert done.returncode == 128 + signal.SIGTERM
 
 

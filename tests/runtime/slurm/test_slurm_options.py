@@ -3,14 +3,17 @@
 import os
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
+from cryptography import x509
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bbdask as bb
 from bbdask.errors import InputError, StorageError
+from bbdask.runtime.slurm.keys import new_keys
 from bbdask.runtime.slurm.options import lifetime, memory_bytes, walltime_minutes
 
 
@@ -132,6 +135,37 @@ def test_a_broken_sbatch_is_an_error_and_leaves_nothing(start, tmp_path, code, t
     with pytest.raises(bb.BBDaskError, match=message):
         start(code, timeout=timeout)
     assert list(tmp_path.glob("scratch/*")) == []
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the stand-ins are scripts")
+@pytest.mark.parametrize("answer", ["Submitted batch job 41 on cluster far", "41;far"])
+def test_a_job_on_another_cluster_is_watched_and_cancelled_there(start, tmp_path, answer):
+    gone = tmp_path / "cancelled"
+    scripts = {
+        "squeue": f"[ \"$1 $2\" = '-M far' -a ! -e {gone} ] && echo '41 PENDING (Priority)'",
+        "scancel": f'echo "$@" > {gone}',
+    }
+    for name, code in scripts.items():
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\necho 'CLUSTER: far'\n{code}\nexit 0\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+    with pytest.raises(bb.BBDaskError, match=r"job 41 is PENDING \(Priority\)"):
+        start(f"print({answer!r})", directives="--clusters=far", timeout=2)
+    assert gone.read_text() == "-M far 41\n"
+
+
+def test_the_certificate_is_valid_on_a_node_whose_clock_lags(tmp_path):
+    certificate = x509.load_pem_x509_certificate(Path(new_keys(tmp_path).tls_ca_file).read_bytes())
+    assert certificate.not_valid_before_utc < datetime.now(UTC) - timedelta(days=1)
+
+
+def test_dask_jobqueue_has_the_internals_that_we_extend():
+    from bbdask.runtime.slurm.cluster import SLURMCluster, SLURMJob
+
+    job = SLURMJob("tls://127.0.0.1:1", "name", cores=1, memory="1GB")
+    used = [(job, "_submit_job _job_script_prologue _command_template")]
+    used += [(SLURMCluster, "_get_worker_security _new_worker_name _close")]
+    gone = [name for owner, names in used for name in names.split() if not hasattr(owner, name)]
+    assert not gone, "adapt bbdask/runtime/slurm/cluster.py to this dask-jobqueue"
 
 
 def python(code):
