@@ -4,9 +4,10 @@ import ctypes
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import repeat
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -17,21 +18,26 @@ _MAX_MMAP, _MAX_TRIM, _FIXED = 2**25, 2**26, 2**17
 
 _lock = threading.Lock()
 _holders = 0
-_blas_limit: Any = None
+_blas_threads: list[int] = []
 
 
 @contextmanager
 def tuned_process() -> Iterator[None]:
-    """The first thread in makes the settings, and the last one out lifts them.
+    """The first thread in makes the process's settings, and the last one out lifts them.
 
-    Dask already has a task on every core, so BLAS gets one thread. And glibc hands freed arrays
-    back to the kernel, at once on Dask's workers, so each subset would fault its pages in anew.
+    Dask already has a task on every core, so BLAS gets one thread. OpenMP, and a BLAS built on it
+    or on MKL, keep that number for each calling thread, so every thread sets it. And glibc hands
+    freed arrays back to the kernel, at once on Dask's workers, so each subset would fault its
+    pages in anew.
     """
-    global _holders, _blas_limit
+    global _holders, _blas_threads
     with _lock:
+        blas, openmp = _libraries("blas"), _libraries("openmp")
+        openmp_threads = [library.get_num_threads() for library in openmp]
         if not _holders:
-            _blas_limit = _controller().limit(limits=1, user_api="blas")
+            _blas_threads = [library.get_num_threads() for library in blas]
             _set_malloc(_MAX_MMAP, 2 * _MAX_TRIM)
+        _set_threads([*blas, *openmp], repeat(1))
         _holders += 1
     try:
         yield
@@ -39,15 +45,21 @@ def tuned_process() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if not _holders:
-                _blas_limit.restore_original_limits()
+                _set_threads(blas, _blas_threads)
                 _set_malloc(*_usual_malloc())
+            _set_threads(openmp, openmp_threads)
+
+
+def _set_threads(libraries: list[Any], counts: Iterable[int]) -> None:
+    for library, count in zip(libraries, counts, strict=False):
+        library.set_num_threads(count)
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _libraries(user_api: str) -> list[Any]:
     import scipy.linalg  # noqa: F401  # it has a BLAS of its own, and only loaded ones are found
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api=user_api).lib_controllers
 
 
 @cache

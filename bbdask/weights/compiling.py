@@ -1,11 +1,14 @@
 """How bbdask compiles its loops."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.extending import intrinsic
+
+from bbdask.weights.kernel_cache import KernelCache
 
 # Fused multiply-adds only: full fastmath would assume away the NaN and inf that mark failures.
 _OPTIONS: dict[str, Any] = {
@@ -18,10 +21,10 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, without the GIL, cached on disk wherever Numba can write."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # a read-only install and no writable home
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # nowhere to write, or an install without its source
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
