@@ -15,6 +15,7 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
+from bbdask.data.retries import with_retries
 from bbdask.errors import BBDaskError, InputError, InputTypeError, MissingExtraError, StorageError
 
 # How many requests to have under way at once on an object store.
@@ -46,7 +47,7 @@ class Location:
             # These would ignore all from the "::" on, and so lead to another file.
             raise InputError(f"{url!r} holds '::', which chains URLs; use a name without it")
         fs.invalidate_cache()
-        return cls(fs, inner.rstrip("/") or inner)
+        return cls(with_retries(fs), inner.rstrip("/") or inner)
 
     @property
     def local(self) -> bool:

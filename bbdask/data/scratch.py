@@ -12,6 +12,7 @@ import dask
 import pyarrow as pa
 
 from bbdask.data.locations import Location
+from bbdask.data.owners import is_abandoned, owner_mark
 from bbdask.errors import StorageError, option
 
 SCRATCH_SETTING = option("dask.config.set({'bbdask.scratch': FOLDER})")
@@ -21,7 +22,7 @@ OR_OTHER_SCRATCH = f", or choose other scratch space with {SCRATCH_SETTING}"
 class Scratch:
     """A folder of Arrow files. It goes with `remove`, or with the last reference to it.
 
-    A pickled copy only points to the folder.
+    A pickled copy only points to the folder. What a killed process left goes with the next one.
     """
 
     def __init__(self, purpose: str) -> None:
@@ -29,9 +30,14 @@ class Scratch:
         parent = Location.of(next(filter(None, chosen), None) or tempfile.gettempdir())
         if not parent.local:
             raise StorageError(f"scratch space must be a folder on a disk, not {str(parent)!r}")
+        prefix = f"bbdask-{purpose}-"
         with parent.guard("make scratch space in", OR_OTHER_SCRATCH):
             os.makedirs(parent.path, exist_ok=True)
-            self.path = tempfile.mkdtemp(prefix=f"bbdask-{purpose}-", dir=parent.path)
+            self.path = tempfile.mkdtemp(prefix=f"{prefix}{owner_mark()}-", dir=parent.path)
+        with suppress(OSError):
+            for name in os.listdir(parent.path):
+                if name.startswith(prefix) and is_abandoned(name, prefix):
+                    shutil.rmtree((parent / name).path, ignore_errors=True)
         self.remove = weakref.finalize(self, remove_folder, self.path)
 
     def __getstate__(self) -> dict[str, Any]:

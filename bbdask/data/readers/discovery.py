@@ -42,7 +42,7 @@ _NOT_DATA_FOLDER = re.compile(
 _LEFTOVER = re.compile(
     r"(?i)(\.(_copying_|te?mp|gstmp|part|partial|filepart|(cr)?download|pending|incomplete"
     r"|bak|backup|old|orig|swp)|~|^#.*#|\.in-?progress(\..*)?"
-    rf"|\.(partial|old)-[0-9a-f]{{8}}|{_DATA}\.(?!\d+$)[0-9a-f]{{8}}|\.(te?mp|bak){_DATA})$"
+    rf"|\.(partial|old)-[0-9a-f-]{{8,}}|{_DATA}\.(?!\d+$)[0-9a-f]{{8}}|\.(te?mp|bak){_DATA})$"
 )
 _COPY = re.compile(r"(?i)^copy of |( \(\d+\)|( -)? copy( \(?\d+\)?)?)(?=\.|$)")
 
@@ -193,7 +193,7 @@ class FileFinder:
             return list(self._listings[folder])
         # The folders above the data need not be open to the user, and a web server has none.
         if "http" not in folder.fs.protocol and (folder.path or not folder.fs.async_impl):
-            with suppress(OSError):
+            with suppress(PermissionError, FileNotFoundError, NotADirectoryError):
                 return folder.entries()
         return []
 

@@ -68,7 +68,10 @@ class NpySource(Source):
     def __init__(self, files: FileSet) -> None:
         self._files, names = [], files.columns
         for location in files.locations:
-            with location.guard("read"), location.fs.open(location.path) as stream:
+            with (
+                location.guard("read"),
+                location.fs.open(location.path, cache_type="none") as stream,
+            ):
                 self._files.append(_Header.at(location, stream))
         first = self._files[0]
         self._places: dict[str, Place]
@@ -114,7 +117,7 @@ def _read(wanted: dict[str, tuple[Place, Kind]], pieces: list[tuple[_Header, int
     parts = []
     for file, start, stop in pieces:
         location = file.location
-        with location.guard("read"), location.fs.open(location.path) as stream:
+        with location.guard("read"), location.fs.open(location.path, cache_type="none") as stream:
             if _Header.at(location, stream) != file:
                 raise StorageError(f"{str(location)!r} changed while in use; open it again")
             found = _columns(file, stream, [place for place, _ in wanted.values()], start, stop)

@@ -1,6 +1,7 @@
 """xarray objects, and the NetCDF files and plain Zarr stores that open as such."""
 
 import base64
+import gc
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,6 +23,7 @@ from bbdask.data.readers.formats import FileSet
 from bbdask.data.readers.lazy import ArrayColumn, ArraySource, array_column
 from bbdask.data.readers.memory import MemorySource
 from bbdask.data.readers.names import array_columns, name_of, positions, require_equal_lengths
+from bbdask.data.retries import RetryingFile
 from bbdask.data.table import Source
 from bbdask.errors import InputError, StorageError, listing, option, require
 
@@ -182,6 +184,21 @@ def _without_default_fill(values: np.ndarray) -> np.ndarray:
     return np.where(values == values.dtype.type(_NETCDF_FILL), np.nan, values)
 
 
+class _RemoteNetCDF(RetryingFile):
+    """h5py holds its lock while fsspec's thread fetches. If that thread were to collect another
+    HDF5 file as garbage, each would wait for the other for ever."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return self._file.read(-1 if size is None else size)
+        finally:
+            if collecting:
+                gc.collect(0)  # or else one is due at once, in whichever thread runs next
+                gc.enable()
+
+
 def _open_netcdf(file: Location) -> xr.Dataset:
     with file.guard("read the NetCDF file"):
         with file.fs.open(file.path) as stream:
@@ -190,9 +207,10 @@ def _open_netcdf(file: Location) -> xr.Dataset:
         if engine is None and not classic:
             require("h5netcdf", "files", "reading NetCDF-4 files")
             require("h5py", "files", "reading NetCDF-4 files")
+        source: Any = file.path if file.local else _RemoteNetCDF(file.fs.open(file.path))
         try:
             return xr.open_dataset(
-                file.path if file.local else file.fs.open(file.path),
+                source,
                 engine=engine or ("scipy" if classic else "h5netcdf"),
                 cache=False,
                 create_default_indexes=False,
@@ -204,8 +222,10 @@ def _open_netcdf(file: Location) -> xr.Dataset:
 def _zarr_columns(folder: Location, names: Sequence[str] | None) -> dict[str, ArrayColumn]:
     import zarr
 
+    from bbdask.data.readers.zarr_retries import zarr_store
+
     with folder.guard("read the Zarr store"):
-        store = folder.path if folder.local else folder.fs.get_mapper(folder.path)
+        store = zarr_store(folder)
         node = zarr.open(store, mode="r")
         if isinstance(node, zarr.Array):
             return _array_columns(node, names)

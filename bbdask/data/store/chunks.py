@@ -4,6 +4,7 @@ A chunk is checked against the checksum that the store recorded for it, not just
 last bytes. That also catches chunks that were swapped, or belong to a newer store.
 """
 
+import errno
 import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -111,7 +112,7 @@ def _read_remote(fs: Any, memory: np.ndarray, requests: Sequence[Request]) -> No
     """Serve requests through fsspec: whole files to verify them, and then only the ranges."""
     sizes = {}  # of the files that are read by range
     for path, checksum, _, at, end in requests:
-        seen, size = _verified.get(f"{id(fs)}:{path}", (None, 0))
+        seen, size = _verified.get(f"{hash(fs)}:{path}", (None, 0))
         # What takes most of a chunk may as well take all, and be verified anew.
         if seen == checksum and 2 * (end - at) < size:
             sizes[path] = size
@@ -119,7 +120,7 @@ def _read_remote(fs: Any, memory: np.ndarray, requests: Sequence[Request]) -> No
     entire, found = [path for path in checksums if path not in sizes], {}
     for path, data in zip(entire, _fetch(fs, [(path, None, None) for path in entire]), strict=True):
         found[path] = _checked(path, data, checksums[path])
-        _remember(f"{id(fs)}:{path}", (checksums[path], len(found[path])))
+        _remember(f"{hash(fs)}:{path}", (checksums[path], len(found[path])))
     ranges = [(path, start, start + end - at) for path, _, start, at, end in requests]
     fetched = iter(_fetch(fs, [part for part in ranges if part[0] in sizes]))
     for path, _, start, at, end in requests:
@@ -140,12 +141,20 @@ def _fetch(fs: Any, ranges: Sequence[tuple[str, int | None, int | None]]) -> lis
         return []
     paths, starts, stops = map(list, zip(*ranges, strict=True))
     replies = fs.cat_ranges(paths, starts, stops, on_error="return")
-    for path, reply in zip(paths, replies, strict=True):
-        if isinstance(reply, FileNotFoundError):
-            raise BadChunkError(path, "is missing")
-        if isinstance(reply, Exception):
-            raise BadChunkError(path, f"cannot be read ({reply})") from reply
-    return replies
+    pairs = zip(replies, ranges, strict=True)
+    return [_alone(fs, *part) if isinstance(reply, Exception) else reply for reply, part in pairs]
+
+
+def _alone(fs: Any, path: str, start: int | None, stop: int | None) -> bytes:
+    """A range that failed among the others. Only the file system's word on the file is damage."""
+    try:
+        return fs.cat_file(path, start=start, end=stop)
+    except (FileNotFoundError, NotADirectoryError):
+        raise BadChunkError(path, "is missing") from None
+    except OSError as error:
+        if error.errno == errno.EINVAL and start:  # the range begins past the end
+            raise BadChunkError(path, "is cut short") from error
+        raise
 
 
 def _checked(path: str, data: bytes, checksum: int) -> np.ndarray:

@@ -204,12 +204,19 @@ def _spare_value(name: str, candidates: Iterable[Any], extent: Extent) -> Any:
     )
 
 
+_WINDOWS_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|con(in|out)\$|(com|lpt)[0-9¹²³]) *(\..*)?")
+
+
 def array_names(names: Iterable[str]) -> dict[str, str]:
     """A Zarr name for each column: its own, unless some file system could not hold that."""
     plain = {}
     for name in names:
-        safe = re.sub(r"[/\\*?\[\]\x00-\x1f]", "_", name).encode()[:200].decode(errors="ignore")
+        safe = (
+            re.sub(r'[/\\*?\[\]<>:"|\x00-\x1f]', "_", name).encode()[:200].decode(errors="ignore")
+        )
+        safe = re.sub(r"[. ]\Z", "_", safe)  # Windows would drop it
         reserved = not safe or safe.startswith((".", "__")) or safe in ("zarr.json", "_bbdask")
+        reserved = reserved or bool(_WINDOWS_DEVICE.fullmatch(safe))
         plain[name] = f"column{safe}" if reserved else safe
     arrays, taken = {}, set()
     for name in sorted(plain, key=lambda name: plain[name] != name):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bbdask.data.locations import Location
+from bbdask.data.owners import is_abandoned, owner_mark
 from bbdask.data.store.coding import StoredColumn
 from bbdask.errors import StorageError, option
 
@@ -100,7 +101,14 @@ def write_node(node: Location, metadata: Mapping[str, Any]) -> None:
 
 
 def mark_unfinished(folder: Location) -> None:
-    write_node(folder, _group_metadata({"bbdask": {"format": 1, "complete": False}}))
+    state = {"format": 1, "complete": False, "writer": owner_mark()}
+    write_node(folder, _group_metadata({"bbdask": state}))
+
+
+def was_abandoned(folder: Location) -> bool:
+    """Whether this is an unfinished store whose writer is certainly dead."""
+    saved = _saved(folder)
+    return isinstance(saved, dict) and is_abandoned(str(saved.get("writer")), "")
 
 
 def write_metadata(folder: Location, manifest: Manifest) -> None:

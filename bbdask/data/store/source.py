@@ -133,19 +133,16 @@ class StoreSource(Source):
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except BadChunkError as error:
-            _require_same(self._folder, self.identity)
-            path, fault = error.args
-            raise StorageError(
-                f"the store {str(self._folder)!r} is damaged: its chunk "
-                f"{path.removeprefix(self._folder.path + '/')!r} {fault}; {meta.RESHUFFLE}"
-            ) from error
-        except OSError as error:
-            raise StorageError(
-                f"could not read the store {str(self._folder)!r}: {error}"
-            ) from error
+        with self._folder.guard("read the store"):
+            try:
+                yield
+            except BadChunkError as error:
+                _require_same(self._folder, self.identity)
+                path, fault = error.args
+                raise StorageError(
+                    f"the store {str(self._folder)!r} is damaged: its chunk "
+                    f"{path.removeprefix(self._folder.path + '/')!r} {fault}; {meta.RESHUFFLE}"
+                ) from error
 
 
 def _read(folder: Location, identity: str, names: list[str], spans: list[Span]) -> Columns:

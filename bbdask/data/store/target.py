@@ -9,6 +9,7 @@ from typing import Any
 from uuid import uuid4
 
 from bbdask.data.locations import Location
+from bbdask.data.owners import is_abandoned, owner_mark
 from bbdask.data.scratch import remove_folder
 from bbdask.data.store import manifest as meta
 from bbdask.errors import StorageError, listing, option
@@ -41,7 +42,7 @@ def check_target(target: Location, sources: Sequence[Location], overwrite: bool)
         raise StorageError(
             f"{name} exists and is not a bbdask store, so it is never replaced; choose another path"
         )
-    if not overwrite:
+    if not overwrite and not meta.was_abandoned(target):
         raise StorageError(
             f"there is a store at {name} already; {option('open it with bb.table')}, "
             f"or pass {option('overwrite', True)} to replace it"
@@ -57,6 +58,7 @@ def check_target(target: Location, sources: Sequence[Location], overwrite: bool)
 def staged(target: Location, overwrite: bool) -> Iterator[Location]:
     """A folder to write a store in. It takes the target's place if all goes well."""
     target = target.resolved()
+    _clear_abandoned(target, "partial")
     # Moving is copying in an object store, so there a new store is written in its place.
     in_place = not target.local and not _is_occupied(target)
     draft = target if in_place else _beside(target, "partial")
@@ -72,6 +74,16 @@ def staged(target: Location, overwrite: bool) -> Iterator[Location]:
     except BaseException:
         _discard(draft)
         raise
+    if overwrite:  # or else it may be the only copy of a store that is still wanted
+        _clear_abandoned(target, "old")
+
+
+def _clear_abandoned(target: Location, role: str) -> None:
+    """Remove what killed shuffles left beside the target."""
+    with suppress(OSError):  # the folder above need not be open to the user
+        for name in target.parent.entries():
+            if is_abandoned(name, f"{target.name}.{role}-"):
+                _discard(target.parent / name)
 
 
 def _replace(target: Location, draft: Location) -> None:
@@ -136,7 +148,7 @@ def _contents(folder: Location, kind: str) -> list[str]:
 
 
 def _beside(target: Location, role: str) -> Location:
-    return Location(target.fs, f"{target.path}.{role}-{uuid4().hex[:8]}")
+    return Location(target.fs, f"{target.path}.{role}-{owner_mark()}-{uuid4().hex[:8]}")
 
 
 def _is_occupied(target: Location) -> bool:

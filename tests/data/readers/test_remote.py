@@ -106,6 +106,7 @@ def test_a_failure_leaves_the_old_store_whole(s3, bucket, options, monkeypatch, 
     url, copy_file = f"{bucket}/a.zarr", s3.cp_file
     shuffle(np.arange(9), url, subset_size=9, storage_options=options)
     before = contents(s3, bucket)
+    monkeypatch.setattr("bbdask.data.retries.FIRST_PAUSE", 0)
     fault = (manifest, "write_metadata", fail) if step == "write" else (s3, "cp_file", copy)
     monkeypatch.setattr(*fault)
     with pytest.raises(StorageError, match="the line dropped"):

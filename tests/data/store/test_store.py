@@ -91,6 +91,17 @@ def test_awkward_names(tmp_path):
     assert {"é x", "a_b", "row"} <= set(data.data_vars)
 
 
+def test_folder_names_are_valid_on_windows(tmp_path):
+    names = ["a:b", "x<1", "x>1", 'a "b"', "a|b", "end.", "end ", "CON", "nul.txt", "Com1", "cone"]
+    frame = pd.DataFrame(np.arange(2 * len(names)).reshape(2, -1), columns=names)
+    assert shuffle(frame, tmp_path / "a", seed=0).columns == names
+    folders = {path.name for path in (tmp_path / "a").iterdir()} - {"zarr.json", "_bbdask"}
+    assert folders == {
+        *("a_b", "x_1", "x_1_2", "a _b_", "a_b_2", "end_", "end__2"),
+        *("columnCON", "columnnul.txt", "columnCom1", "cone"),
+    }
+
+
 def test_extreme_values_survive(tmp_path):
     place = np.arange(257)
     frame = pd.DataFrame(

@@ -16,6 +16,7 @@ import fsspec
 import pyarrow as pa
 
 from bbdask.data.readers.formats import LABELLED_SUFFIXES
+from bbdask.data.retries import with_retries
 from bbdask.errors import BBDaskError, InputError, StorageError, listing, option
 
 LONGEST_ROW = 16 << 20
@@ -51,7 +52,7 @@ class InputFile:
             with ExitStack() as stack:
                 # Not `fsspec.open`, which takes the brackets of "data[1].csv" for a glob.
                 system, path = fsspec.core.url_to_fs(self.path, **self.storage_options or {})
-                stream = stack.enter_context(system.open(path, "rb"))
+                stream = stack.enter_context(with_retries(system).open(path))
                 magic = stream.read(10)
                 stream.seek(0)
                 if magic.startswith((b"PK\3\4", b"PK\5\6")):
@@ -77,7 +78,7 @@ class InputFile:
         """What changes when the file is written again."""
         system, path = fsspec.core.url_to_fs(self.path, **self.storage_options or {})
         try:
-            info = system.info(path)
+            info = with_retries(system).info(path)
         except OSError:  # opening it will say why
             return []
         return [info.get(key) for key in ("size", "mtime", "ETag")]
