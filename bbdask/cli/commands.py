@@ -106,7 +106,8 @@ def _model(args: Namespace) -> Model:
     named: dict[str, Functional] = {}
     for given in map(dict, args.models):
         (kind,) = given.keys() & parser.MODELS
-        defaults = chain([kind], (f"{kind} {number}" for number in count(2)))
+        stem = f"{kind} effects" if "marginal_effects" in given else kind
+        defaults = chain([stem], (f"{stem} {number}" for number in count(2)))
         name = given.pop("name", None) or next(each for each in defaults if each not in named)
         if name in named:
             raise UsageError(f"two models are named {name!r}; give each a --name of its own")

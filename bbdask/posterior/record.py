@@ -34,7 +34,7 @@ class Sample:
     by: By = None
     #: The `by` values: str, int, float, bool or Timestamp, or tuples of them.
     groups: tuple[Any, ...] = ()
-    #: (G, terms): the unweighted fit, which is the centre.
+    #: (G, terms): the ordinary fit, which is the centre.
     estimate: np.ndarray
     #: (draws, G, terms): a draw is estimate + root. NaN marks a failed draw or group.
     roots: np.ndarray
@@ -42,7 +42,7 @@ class Sample:
     center_ratio: np.ndarray | None = None
     #: BLBB: the draws are this many equal consecutive runs, one per subset.
     subset_sizes: np.ndarray | None = None
-    #: (subsets, G, terms): each subset's own unweighted fit.
+    #: (subsets, G, terms): each subset's own ordinary fit.
     subset_estimates: np.ndarray | None = None
     #: (G, terms): the posterior is exactly normal with this sd, and the roots are simulated.
     normal_sd: np.ndarray | None = None

@@ -217,10 +217,10 @@ def test_auc_and_marginal_effects(ok, rows):
     result = strict_json(ok(f"{line} --draws 50 --format json"))
     effects = bb.MarginalEffects(bb.Logistic("won ~ x * arm"), "x")
     want = bb.lossless(
-        {"auc": bb.AUC("won", "x", "z"), "logistic": effects}, rows, **result["options"]
+        {"auc": bb.AUC("won", "x", "z"), "logistic effects": effects}, rows, **result["options"]
     )
     got = pd.DataFrame(result["summary"]).set_index("term")
-    assert got.index.tolist() == ["auc: x", "auc: z", "logistic: x"]
+    assert got.index.tolist() == ["auc: x", "auc: z", "logistic effects: x"]
     np.testing.assert_allclose(got["sd"], want.summary()["sd"])
 
 

@@ -110,6 +110,8 @@ def test_every_method_skips_partitions(method, tmp_path, rows_read):
         ("~(holed <= 8)", 3, True),
         ("(holed > 8) & (number > 5)", 3, False),
         ("(holed > 8) | (number == 2)", 4, False),
+        ("(holed > 8) & holed.notna()", 3, False),
+        ("(holed > 8) | holed.isna() | (holed == 2)", 4, False),
     ],
 )
 def test_a_row_is_missing_only_if_the_condition_turns_on_its_gap(where, days, unknown, tmp_path):
@@ -166,6 +168,8 @@ def test_every_column_means_the_tables_own():
         ("v", "true or false"),
         ("center(x) > 0", "cannot learn from the table"),
         ("number == '3'", "compares a number value with a text"),
+        ("arm != 1", "compares 1 with levels such as '[ab]'"),
+        ("~size.isin([1, 2])", "compares 1 with levels"),
         ("arm == 'c'", "no rows where arm == 'c'"),
         ("__import__('os')", "not one of the operations"),
         (np.ones(3, bool), "as text"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from bbdask.data.columns import Columns, Schema, row_count, take
 from bbdask.data.formula.expressions import compile_factor
-from bbdask.data.formula.nodes import Node, Unfitted, columns_read, errors_in, walk
+from bbdask.data.formula.nodes import Lookup, Node, Unfitted, columns_read, errors_in, walk
 from bbdask.data.formula.spelling import Aliases
 from bbdask.data.formula.transforms import LevelCheck
 from bbdask.data.formula.values import as_number
@@ -19,6 +19,7 @@ from bbdask.errors import InputError
 
 # Masks of the rows in which something is known to be true, and known to be false.
 Verdict: TypeAlias = tuple[np.ndarray, np.ndarray]
+_MISSING = {"isna": True, "isnull": True, "notna": False, "notnull": False}
 _ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -48,6 +49,18 @@ class Test:
             sure[:] = False
             sure[rows] = np.asarray(least[name][rows]) == np.asarray(most[name][rows])
         return true & also_true & sure, false & also_false & sure
+
+
+class HasValue(Test):
+    """Whether a column is not missing, which is never unknown."""
+
+    def __call__(self, columns: Columns) -> Verdict:
+        own = {name: columns[name] for name in columns_read(self.node)}
+        absent = next(iter(gaps(own).values()), np.zeros(row_count(own), bool))
+        return ~absent, absent
+
+    def between(self, least: Columns, most: Columns) -> Verdict:
+        return (np.zeros(row_count(least), bool),) * 2
 
 
 # A test, or "and", "or" or "not" and its operands.
@@ -127,6 +140,10 @@ class _Builder:
                 return self.join("and" if isinstance(op, ast.And) else "or", *values)
             case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
                 return self.join("not", operand)
+            case ast.Call(ast.Attribute(ast.Name(alias), word), [], []) if word in _MISSING:
+                name = self.aliases.column(alias)
+                test = HasValue(Lookup(name, self.aliases.schema[name]), False)
+                return ("not", [test]) if _MISSING[word] else test
         return (self.ordered and self.as_orders(tree)) or self.test(tree)
 
     def join(self, word: str, *operands: ast.expr) -> Tree:

@@ -12,7 +12,7 @@ import pandas as pd
 from bbdask.data.formula.values import as_float, as_number, is_zoned, kind_of, per_level, upcast
 from bbdask.data.precision import as_decimals, is_narrow
 from bbdask.data.zones import UNKNOWN_ZONE, in_zone, require_known_zone, zone_name
-from bbdask.errors import InputError, listing
+from bbdask.errors import InputError, listing, option
 
 # A ufunc, its syntax, its method in pandas, and the operator that does its work on times and text.
 SPELLINGS: list[tuple[np.ufunc, type | None, str | None, Any]] = [
@@ -134,9 +134,9 @@ def _compare(compare: Callable[..., Any], left: Any, right: Any) -> Any:
     if "other" in kinds:
         raise InputError("a comparison takes one value; for several, write x.isin([...])")
     if isinstance(left, pd.Categorical) and np.ndim(right) == 0:
-        return per_level(lambda levels: compare(levels, right), left)
+        return per_level(lambda levels: compare(_like(levels, [right]), right), left)
     if isinstance(right, pd.Categorical) and np.ndim(left) == 0:
-        return per_level(lambda levels: compare(left, levels), right)
+        return per_level(lambda levels: compare(left, _like(levels, [left])), right)
     if kinds == {"text", "time"} and str in (type(left), type(right)):
         time = right if isinstance(left, str) else left
         parse = pd.Timedelta if pd.Series(time).dtype.kind == "m" else pd.Timestamp
@@ -147,6 +147,18 @@ def _compare(compare: Callable[..., Any], left: Any, right: Any) -> Any:
             "equal; write numbers, True and False without quotes, and text and dates within them"
         )
     return compare(*map(_for_pandas, _on_one_clock((left, right))))
+
+
+def _like(levels: pd.Series, values: Iterable[Any]) -> pd.Series:
+    """The levels, unless they are all words and a value is a number, or the other way round."""
+    for value in (value for value in values if isinstance(value, str | int | float)):
+        if len(levels) and all(isinstance(one, str) != isinstance(value, str) for one in levels):
+            raise InputError(
+                f"it compares {value!r} with levels such as {listing(levels.tolist(), 3)}, which "
+                f"it never equals; write a level as shown or, for a file's codes, read the column "
+                f"as numbers with {option('types=')}"
+            )
+    return levels
 
 
 def rank_among(levels: Sequence[Any], value: Any) -> Any:
@@ -167,7 +179,7 @@ def isin(values: Any, wanted: Iterable[Any]) -> Any:
     if not isinstance(wanted, list | tuple):
         raise InputError(f"isin takes a list of values, not {wanted!r}")
     if isinstance(values, pd.Categorical):
-        return per_level(lambda levels: levels.isin(wanted), values)
+        return per_level(lambda levels: _like(levels, wanted).isin(wanted), values)
     matches = (_compare(operator.eq, values, one) for one in wanted)
     return reduce(operator.or_, matches, np.zeros(len(values), bool))
 

@@ -237,13 +237,13 @@ def _first_value(
     try:
         value = function(*arguments)
     except NUMERICAL_ERRORS as error:
-        raise FitError(f"{label} failed on the unweighted rows: {error!r}") from error
+        raise FitError(f"{label} failed on the rows as given: {error!r}") from error
     try:
         first = _Value.of(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{label} must give numbers, not {type(value).__name__}") from error
     if not len(first.numbers) or not np.isfinite(first.numbers).all():
-        raise FitError(f"{label} gave {value!r} on the unweighted rows, not finite numbers")
+        raise FitError(f"{label} gave {value!r} on the rows as given, not finite numbers")
     if names is None and first.labels:
         names = checks.name_list(first.labels, f"the result of {label}")
     return checks.term_names(names, len(first.numbers)), first

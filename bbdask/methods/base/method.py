@@ -65,8 +65,8 @@ class Method(ABC):
         if reason := self.refusal(self.spec):
             raise InputError(reason)
         if self.spec.has_design and not self.keeps_design:
-            strata = option("strata=")
-            raise InputError(f"{self.name} cannot keep to {strata} or give a Total; use lossless")
+            what = f"keep to {option('strata=')}" if self.spec.strata else "give a Total"
+            raise InputError(f"{self.name} cannot {what}; use lossless")
 
     @abstractmethod
     def run(self, engine: Engine, table: Table) -> Posterior:

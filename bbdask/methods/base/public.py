@@ -70,6 +70,8 @@ def _require_functional(given: Any) -> None:
     if isinstance(given, Functional):
         return
     advice = "the data comes second"
+    if isinstance(given, list | tuple) and any(isinstance(one, Functional) for one in given):
+        advice = "for several, give a dict with a name for each"
     if callable(given):
         advice = "call it" if isinstance(given, type) else "wrap a function in bb.Statistic"
     kind = given if isinstance(given, type) else type(given)

@@ -52,6 +52,13 @@ def _missing(problem: Problem) -> Check:
         return Check("missing", "note", message, value=census.dropped)
     loser = max(losers, key=lost.__getitem__)
     causes = sorted(census.missing.keys() - {loser}, key=lambda name: -census.missing[name])
+    if causes[0] in problem.roles.where:
+        message = (
+            f"{census.observations:,} rows were used, and {census.missing[causes[0]]:,} dropped "
+            f"because a missing value leaves {causes[0]} unknown. If those do not belong, say so "
+            "with `& x.notna()` in the condition."
+        )
+        return Check("missing", "doubtful", message, losers, census.dropped)
     message = (
         f"{loser!r} loses {lost[loser]:.0%} of its rows to values missing in {listing(causes)}, so "
         "the result is about the complete rows only, and they may differ from the others. Leave "

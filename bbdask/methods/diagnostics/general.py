@@ -271,6 +271,6 @@ def of_budget(
     else:
         message += (
             "The least usable answer needed that long (a first call also compiles). Allow more "
-            f"time, or lower {option('subset_size')}."
+            f"time, or lower {option('draws')} or any {option('subset_size')}."
         )
     yield Check("budget", "doubtful", message, value=elapsed)

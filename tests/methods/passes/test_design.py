@@ -105,7 +105,7 @@ def test_the_intervals_of_fifty_pairs_hold_the_truth():
         (bb.lossless, {"tolerance": 0.1}, "give draws= with tolerance="),
         (bb.lossless, {"strata": "y"}, "at least 304 strata.* take 100"),
         (bb.blbb, {}, "blbb cannot keep to strata="),
-        (bb.sdbb, {"strata": None}, "sdbb cannot .* give a Total"),
+        (bb.sdbb, {"strata": None}, "sdbb cannot give a Total"),
         (bb.asymptotic, {}, "asymptotic cannot keep to strata="),
     ],
 )
