@@ -134,17 +134,21 @@ def _visit_together(
     return {name: sweep.visit(parts[name[0]]) for name, sweep in sweeps.items() if name[0] in parts}
 
 
-def through(program: Program[T], prepare: Callable[[Any], Any]) -> Program[T]:
-    """The program, with its sweeps visiting `prepare(block)` in place of each block."""
-    reply = None
+def continued(
+    program: Program[T], reply: Any, change: Callable[[Sweep], Sweep] = lambda sweep: sweep
+) -> Program[T]:
+    """The rest of a program that is owed this reply, with a change to each of its sweeps."""
     while True:
         try:
             request = program.send(reply)
         except StopIteration as end:
             return end.value
-        if isinstance(request, Sweep):
-            request = Sweep(partial(on_prepared, prepare, request.visit), request.name)
-        reply = yield request
+        reply = yield change(request) if isinstance(request, Sweep) else request
+
+
+def through(program: Program[T], prepare: Callable[[Any], Any]) -> Program[T]:
+    """The program, with its sweeps visiting `prepare(block)` in place of each block."""
+    return continued(program, None, lambda s: Sweep(partial(on_prepared, prepare, s.visit), s.name))
 
 
 def on_prepared(prepare: Callable[[Any], Any], visit: Callable[[Any], Any], block: Any) -> Any:

@@ -92,7 +92,7 @@ def resumed(program: Program[T], first_total: Any) -> Program[T]:
     """The rest of a program whose first request was answered elsewhere; given None, all of it."""
     if first_total is not None:
         next(program)
-    return (yield from _continued(program, first_total))
+    return (yield from rounds.continued(program, first_total))
 
 
 def alongside(program: Program[T], visit: Callable[[Any], Any]) -> Program[tuple[T, Any]]:
@@ -100,17 +100,8 @@ def alongside(program: Program[T], visit: Callable[[Any], Any]) -> Program[tuple
     first = next(program)
     assert isinstance(first, Sweep)
     own, other = yield Sweep(partial(_visit_both, first, visit), "with cells")
-    return (yield from _continued(program, own)), other
+    return (yield from rounds.continued(program, own)), other
 
 
 def _visit_both(first: Sweep, second: Callable[[Any], Any], block: Any) -> Any:
     return first.visit(block), second(block)
-
-
-def _continued(program: Program[T], reply: Any) -> Program[T]:
-    while True:
-        try:
-            request = program.send(reply)
-        except StopIteration as end:
-            return end.value
-        reply = yield request

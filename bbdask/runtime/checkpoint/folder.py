@@ -72,7 +72,8 @@ class Checkpoint:
             raise InputError(
                 f"checkpoint {str(self.path)!r} is of a run that differs in {listing(differing)}; "
                 "repeat that call, or name another checkpoint"
-                + ". The rows must also come in the same order" * ("data" in differing)
+                + ". The rows must also come in the same order"
+                * ("data" in differing)
             )
         if not facts.keys() <= self.facts.keys():
             self.facts |= facts
