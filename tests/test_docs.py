@@ -83,6 +83,7 @@ def broken_links(page):
     return broken
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if script(page.read_text("utf-8"))], ids=lambda page: page.name
 )

@@ -41,6 +41,7 @@ def test_it_is_committed_as_run_from_top_to_bottom(path):
     assert path.stat().st_size < MAX_BYTES
 
 
+@pytest.mark.examples
 @each_notebook
 def test_it_runs_and_shows_what_it_showed(path):
     def displays(notebook):
