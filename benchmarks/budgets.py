@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import nullcontext
+from inspect import signature
 
 import datasets
 import harness
@@ -54,7 +55,8 @@ def forecasts(path: str, quick: bool) -> Iterator[dict]:
         bb.plan(functional, data, **options)
         plan = bb.plan(functional, data, **options)
         for method, row in plan.iterrows():
-            own = {k: v for k, v in options.items() if method != "lossless" or k == "draws"}
+            taken = signature(getattr(bb, method)).parameters
+            own = {name: value for name, value in options.items() if name in taken}
             key = (method, id(functional), id(data), *own.items())
             if key not in measured:
                 began = time.perf_counter()
@@ -67,7 +69,7 @@ def forecasts(path: str, quick: bool) -> Iterator[dict]:
                 "seconds": measured[key],
                 "ratio": row["seconds"] / measured[key],
                 "planned_coverage": row["coverage"],
-                "coverage": 1.0 if method == "lossless" else post.sample_coverage,
+                "coverage": post.sample_coverage,
             }
 
 
