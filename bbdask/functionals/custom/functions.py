@@ -233,7 +233,7 @@ class _Value:
 def _first_value(
     label: str, names: tuple[str, ...] | None, function: Callable[..., Any], *arguments: Any
 ) -> tuple[tuple[str, ...], _Value]:
-    """The names and values of the unweighted fit."""
+    """The names and values of the ordinary fit."""
     try:
         value = function(*arguments)
     except NUMERICAL_ERRORS as error:
