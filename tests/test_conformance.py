@@ -330,7 +330,7 @@ def test_total(options):
         got = roots(quietly(method, bb.Total("y"), rows, **options))
         np.testing.assert_allclose(got, want, atol=want.std() / 1e3)
     for method in (bb.blbb, bb.sdbb, bb.asymptotic):
-        with pytest.raises(bb.BBDaskError, match="cannot (give a Total|keep to strata=)"):
+        with pytest.raises(bb.BBDaskError, match=r"cannot (give a Total|keep to strata=)"):
             method(bb.Total("y"), rows, **options)
 
 
