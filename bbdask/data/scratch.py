@@ -37,7 +37,7 @@ class Scratch:
         with suppress(OSError):
             for name in os.listdir(parent.path):
                 if name.startswith(prefix) and is_abandoned(name, prefix):
-                    shutil.rmtree((parent / name).path, ignore_errors=True)
+                    remove_folder((parent / name).path)
         self.remove = weakref.finalize(self, remove_folder, self.path)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -192,7 +192,7 @@ class _JointFit(Fit):
             averaged=tuple(
                 at + j for at, own in zip(starts, each, strict=False) for j in own.averaged
             ),
-            parameters=sum(own.parameters or len(own.slopes) for own in each),
+            parameters=sum(own.total_leverage for own in each),
         )
 
     def _roots_from_sums(

@@ -280,6 +280,10 @@ class Summands:
     def width(self) -> int:
         return len(self.variances)
 
+    @property
+    def total_leverage(self) -> int:
+        return self.parameters or len(self.slopes)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(ABC):

@@ -24,6 +24,7 @@ from bbdask.runtime.jobs import Graph, Piece, Work
 # How long a wave of tasks grows to be: what a kill can cost, and how often a bar moves.
 CHECKPOINT_SECONDS = 10.0
 PROGRESS_SECONDS = 2.0
+RETIRING_SECONDS = 60.0
 # The Dask setting that says how long a cluster's workers last, if not for ever. A wave then takes
 # this share of that, and comes back in about so many parts, in case few workers are left for it.
 LIFETIME, LIFETIME_SHARE, WAVE_PARTS = "bbdask.worker-lifetime", 0.1, 8
@@ -142,7 +143,7 @@ class Engine:
         if not self._lifetime:
             return usual
         watched = self.checkpoint is not None or bars.wanted(self.progress)
-        return min(LIFETIME_SHARE * self._lifetime, usual if watched else 6 * usual)
+        return min(LIFETIME_SHARE * self._lifetime, usual if watched else RETIRING_SECONDS)
 
 
 def _as_they_finish(client: Any, futures: list[Any]) -> list[Any]:

@@ -42,7 +42,8 @@ _NOT_DATA_FOLDER = re.compile(
 _LEFTOVER = re.compile(
     r"(?i)(\.(_copying_|te?mp|gstmp|part|partial|filepart|(cr)?download|pending|incomplete"
     r"|bak|backup|old|orig|swp)|~|^#.*#|\.in-?progress(\..*)?"
-    rf"|\.(partial|old)-[0-9a-f-]{{8,}}|{_DATA}\.(?!\d+$)[0-9a-f]{{8}}|\.(te?mp|bak){_DATA})$"
+    r"|\.(partial|old)-([0-9a-f]{12}-\d+-)?[0-9a-f]{8}"
+    rf"|{_DATA}\.(?!\d+$)[0-9a-f]{{8}}|\.(te?mp|bak){_DATA})$"
 )
 _COPY = re.compile(r"(?i)^copy of |( \(\d+\)|( -)? copy( \(?\d+\)?)?)(?=\.|$)")
 

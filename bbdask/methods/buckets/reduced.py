@@ -155,8 +155,7 @@ class _Light:
             return np.zeros(len(variance)) + self.transfer_error
         squares = leverages @ leverages
         own = _ratio(np.square(self.influences) @ leverages, variance)
-        directions = summands.parameters or len(variance)
-        width = np.maximum(np.abs(1.5 * squares / directions - 2 * own), own / 2)
+        width = np.maximum(np.abs(1.5 * squares / summands.total_leverage - 2 * own), own / 2)
         width += 1.5 * _excess(leverages).max() ** 2 + self.transfer_error
         if clustered:  # the buckets give Σhψ only up to their own noise
             shift = np.abs(_ratio(self.influences @ leverages, np.sqrt(variance)))

@@ -141,7 +141,7 @@ class BucketPass:
 
     def _floors(self, group: int) -> tuple[float, float]:
         """The least priorities worth a look. The second lets about enough rows into the sample."""
-        terms = self.summands[group].parameters or len(self.summands[group].slopes)
+        terms = self.summands[group].total_leverage
         return HEAVY, (1 if self.summands[group].sufficient else terms) / max(1, self.capacity[1])
 
 
